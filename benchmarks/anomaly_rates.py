@@ -19,7 +19,7 @@ sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 import anomaly_logs as logs
 from anomaly_logs import DAY, ONE, Fault, System, bursts, cycle
 
-from oplaws.measure.ledger import divide
+from oplaws.arithmetic import divide
 
 FIXED = 1.5  # times the device's mean over the log
 SIGMAS = 3
@@ -63,7 +63,7 @@ def rule_alarms(measurement):
     """For each of the two rules, the times at which it fires, as shares of the log."""
     fixed, sigma = np.zeros((2, len(measurement.windows)), bool)
     for device in measurement.devices:
-        response = divide(*device.account.ratios()["response_time"])
+        response = divide(*device.by_window.ratios()["response_time"])
         fixed |= response > FIXED * device.mean.response_time
         sigma |= response > np.nanmean(response) + SIGMAS * np.nanstd(response)
     return [measurement.windows.edges[1:][fired] / measurement.windows.end for fired in (fixed, sigma)]

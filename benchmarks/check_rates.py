@@ -76,8 +76,11 @@ def show(results: pd.DataFrame, by: str, columns: dict[str, str]) -> None:
 
 
 def main() -> None:
-    trials = range(int(sys.argv[1]) if len(sys.argv) > 1 else 40)
-    cases = [*product(SYSTEMS, LOADS, [1], trials), *product(SYSTEMS, SLOWER_LOADS, [SLOWER], trials)]
+    replications = range(int(sys.argv[1]) if len(sys.argv) > 1 else 40)
+    cases = [
+        *product(SYSTEMS, LOADS, [1], replications),
+        *product(SYSTEMS, SLOWER_LOADS, [SLOWER], replications),
+    ]
     with ProcessPoolExecutor() as pool:
         results = pd.DataFrame(pool.map(trial, enumerate(cases), chunksize=5))
     peers = {"threshold": "+20% threshold fails", "sigma": "3-sigma rule fails"}

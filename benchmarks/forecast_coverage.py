@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from oplaws.models.forecast import Forecast, forecast, to_date
-from oplaws.models.peaks import daily_peaks
+from oplaws.forecast.crossing import Forecast, forecast, to_date
+from oplaws.forecast.peaks import daily_peaks
 
 LIMIT = 0.8
 MONDAY = 20_458  # 2026-01-05, in days since 1970

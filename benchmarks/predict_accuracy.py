@@ -111,9 +111,9 @@ def main() -> None:
     print("| pgbench clients | measured mean | mean | p95 | throughput |\n|---|" + "--:|" * 4)
     print(closed(16), closed(32), "", sep="\n")
 
-    trials = range(int(sys.argv[1]) if len(sys.argv) > 1 else 50)
+    replications = range(int(sys.argv[1]) if len(sys.argv) > 1 else 50)
     with ProcessPoolExecutor() as pool:
-        runs = pd.DataFrame(pool.map(simulated, enumerate(product(SIMULATED, (0.7, 0.85), trials))))
+        runs = pd.DataFrame(pool.map(simulated, enumerate(product(SIMULATED, (0.7, 0.85), replications))))
     print("| simulated | runs | median error of the mean | of p95 | in the interval |\n|---|" + "--:|" * 4)
     for name, rows in [*runs.groupby("system", sort=False), ("all", runs)]:
         sizes = " | ".join(f"{rows[key].abs().median():.1%}" for key in ("mean", "p95"))

@@ -1,7 +1,7 @@
 """The Arrow schemas that readers produce and the store keeps.
 
 Visits and intervals are the two kinds of record that are measured. The other tables hold fragments, which
-mean something only beside fragments from other files or runs; `readers.assemble` turns them into records.
+mean something only beside fragments from other files or runs; `store.assemble` turns them into records.
 Times are UTC. What a log does not say is null, never zero.
 """
 

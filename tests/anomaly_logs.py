@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from oplaws.diagnose.anomalies import find_anomalies
+from oplaws.anomalies import find_anomalies
 from oplaws.measure.capacity import capacity
 from oplaws.measure.measurement import measure_sources
 from oplaws.options import Options

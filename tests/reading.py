@@ -51,7 +51,7 @@ def assembled(batch):
             parts.append(Batch({name: table}))
         else:
             whole = table.unify_dictionaries().combine_chunks()
-            parts.append(import_module(f"oplaws.readers.assemble.{name}").assemble(whole, batch.facts))
+            parts.append(import_module(f"oplaws.store.assemble.{name}").assemble(whole, batch.facts))
     return merged(parts)
 
 

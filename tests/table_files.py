@@ -7,8 +7,8 @@ from reading import read_in_pieces
 
 from oplaws.options import ReadOptions
 from oplaws.readers import registry
+from oplaws.readers.parsing.text import open_content
 from oplaws.readers.protocol import Chunk
-from oplaws.readers.text import open_content
 
 
 def chunk_of(content=b"", **options):

@@ -10,7 +10,7 @@ from click.testing import CliRunner
 
 import oplaws
 from oplaws.cli import COMMANDS, main
-from oplaws.models import trials
+from oplaws.prediction import replications
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -51,7 +51,7 @@ def test_the_examples_on_a_page_run_in_order(page, checkout):
 
 @pytest.mark.parametrize("name", COMMANDS)
 def test_the_examples_in_a_help_text_run(name, checkout, monkeypatch):
-    monkeypatch.setattr(trials, "STEPS", 50_000)
+    monkeypatch.setattr(replications, "STEPS", 50_000)
     assert run_commands(main.get_command(None, name).help)
 
 
@@ -79,7 +79,7 @@ def field_names(value):
 
 
 def test_every_json_field_is_documented(samples, monkeypatch):
-    monkeypatch.setattr(trials, "STEPS", 20_000)
+    monkeypatch.setattr(replications, "STEPS", 20_000)
     log, closed = samples / "haproxy/bursty2-u30.log.gz", {"think_time": "50ms"}
     results = [
         oplaws.analyze(samples / "tables/two-jobs.csv", time_unit="s", servers=1),

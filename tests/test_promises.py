@@ -8,8 +8,8 @@ import pytest
 import oplaws
 import oplaws.queueing
 from oplaws.cli import COMMANDS, main
-from oplaws.models import trials
 from oplaws.options import Keywords
+from oplaws.prediction import replications
 from oplaws.render.prometheus import METRICS
 
 # These hold another command's result, or are keyed by the names of devices.
@@ -74,7 +74,7 @@ def surface(samples, folder):
 
 @pytest.fixture(autouse=True)
 def shorter_runs(monkeypatch):
-    monkeypatch.setattr(trials, "STEPS", 20_000)
+    monkeypatch.setattr(replications, "STEPS", 20_000)
 
 
 def test_nothing_that_was_released_is_gone(samples, tmp_path):

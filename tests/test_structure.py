@@ -15,7 +15,10 @@ from oplaws.cli import COMMANDS, main
 from oplaws.readers import registry
 
 ROOT = Path(__file__).parent.parent
-STAGES = ["readers", "store", "measure", "models", "diagnose", "render", "verbs", "cli"]
+STAGES = [
+    *("queueing", "readers", "store", "measure", "models", "fitting", "prediction", "forecast", "anomalies"),
+    *("diagnose", "checking", "reporting", "render", "verbs", "cli"),
+]
 MANUAL = "\n".join(path.read_text() for path in (ROOT / "docs").rglob("*.md"))
 
 
@@ -37,6 +40,28 @@ def test_a_stage_imports_only_those_before_it():
     for own, (package, stage, *_) in ((own, [*name, ""]) for own, name in imports()):
         if package == "oplaws" and stage in STAGES and own not in ("__init__", "__main__"):
             assert own in STAGES[STAGES.index(stage) :], f"{own} imports {stage}"
+
+
+def test_every_package_is_a_stage():
+    assert {path.parent.name for path in (ROOT / "oplaws").glob("*/__init__.py")} == set(STAGES)
+
+
+def test_no_package_hides_a_public_function():
+    assert not set(STAGES) & set(oplaws.__all__)
+
+
+def test_the_parsing_toolkit_knows_no_format():
+    sources = "".join(path.read_text() for path in (ROOT / "oplaws/readers/parsing").rglob("*.py"))
+    assert set(re.findall(r"from oplaws\.readers\.(\w+)", sources)) == {"parsing", "protocol"}
+
+
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "oplaws").glob("*/**/__init__.py")), ids=lambda path: path.parent.name
+)
+def test_a_package_says_what_to_read_first(path):
+    said = " ".join(ast.get_docstring(ast.parse(path.read_text())).split())
+    first = re.search(r"In comes? .*; out (?:comes?|go) .*Read `([\w.]+)`", said)[1]
+    assert (path.parent / first).exists() or f"def {first}(" in path.read_text()
 
 
 def test_queueing_is_pure_mathematics():

@@ -1,4 +1,8 @@
-"""The command line. Each command parses, calls one verb and renders; its module loads only when named."""
+"""The command line. A command is loaded only when it is run.
+
+In come arguments; out come a printed result and an exit status. Each command calls its verb. Read
+`analyze.py` first.
+"""
 
 import logging
 from importlib import import_module

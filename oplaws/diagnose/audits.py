@@ -4,10 +4,10 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
-from oplaws.diagnose.findings import Finding, Severity
+from oplaws.findings import Finding, Severity
+from oplaws.fitting.textbook_queue import holds_while_idle, shares_processor
 from oplaws.measure.devices import Device
 from oplaws.measure.measurement import Measurement
-from oplaws.models.formula import holds_while_idle, shares_processor
 from oplaws.queueing import laws
 from oplaws.records import SYSTEM
 from oplaws.units import count, duration, number, percent
@@ -40,7 +40,7 @@ class Audit:
 
 def audit(measurement: Measurement) -> list[Audit]:
     """Every audit that these logs allow."""
-    counted_jobs = [measurement.system] if measurement.system.books.counted else []
+    counted_jobs = [measurement.system] if measurement.system.totals.counted else []
     audits = [
         result
         for device in (*counted_jobs, *measurement.devices)
@@ -60,12 +60,12 @@ def _agree(expected: float, measured: float, tolerance: float = TOLERANCE) -> bo
 
 
 def _flow_balance(device: Device) -> Iterator[Audit]:
-    arrivals, completions = device.account.series("arrivals").beside(device.account.series("completions"))
-    came, left = arrivals.sum(), completions.sum() + device.books.total.sum("drops")
+    arrivals, completions = device.by_window.series("arrivals").beside(device.by_window.series("completions"))
+    came, left = arrivals.sum(), completions.sum() + device.totals.overall.sum("drops")
     if math.isnan(device.mean.arrival_rate + device.mean.throughput) or not came + left:
         return
     holds = _agree(came, left, FLOW_TOLERANCE) or abs(came - left) <= FEWEST_UNBALANCED
-    if device.facts.pairing == "by_order" or "arrivals" in device.books.total.watched or not holds:
+    if device.facts.pairing == "by_order" or "arrivals" in device.totals.overall.watched or not holds:
         said = f"{device.name} had {count(came, 'arrival')} and {count(left, 'departure')}."
         cause = "A backlog changed or records are missing, so the laws hold only roughly here."
         yield _audit("flow balance", device.name, (came, left), holds, said, cause)
@@ -73,12 +73,13 @@ def _flow_balance(device: Device) -> Iterator[Audit]:
 
 def _two_sources(device: Device) -> Iterator[Audit]:
     for name, what in (("busy", "busy time"), ("arrivals", "arrivals"), ("completions", "completions")):
-        if name in device.books.second_opinions:
+        if name in device.totals.second_source:
             used, other = (
-                float(s.sum()) for s in device.account.series(name).beside(device.books.second_opinions[name])
+                float(s.sum())
+                for s in device.by_window.series(name).beside(device.totals.second_source[name])
             )
             shown = duration if name == "busy" else number
-            counters, visits = (used, other) if name in device.books.total.watched else (other, used)
+            counters, visits = (used, other) if name in device.totals.overall.watched else (other, used)
             said = (
                 f"The {what} of {device.name}: {shown(counters)} by its counters, {shown(visits)} by its "
                 "visits."
@@ -91,7 +92,7 @@ def _two_sources(device: Device) -> Iterator[Audit]:
 
 def _little(device: Device) -> Iterator[Audit]:
     mean = device.mean
-    if {"job_seconds", "response"} <= device.books.total.watched.keys() and mean.in_system >= _LEAST_QUEUE:
+    if {"job_seconds", "response"} <= device.totals.overall.watched.keys() and mean.in_system >= _LEAST_QUEUE:
         expected = laws.little(mean.throughput, mean.response_time)
         said = f"{device.name} holds {number(mean.in_system)} on average, and X R gives {number(expected)}."
         cause = "Its counters disagree, so trust neither its queue length nor its response time."
@@ -100,8 +101,8 @@ def _little(device: Device) -> Iterator[Audit]:
 
 
 def _overlap(device: Device) -> Iterator[Audit]:
-    counted = device.books.counted
-    if counted and counted.overlap > FLOW_TOLERANCE * device.account.series("busy").watched.sum():
+    counted = device.totals.counted
+    if counted and counted.overlap > FLOW_TOLERANCE * device.by_window.series("busy").watched.sum():
         said = f"Counters of {device.name} overlap for {duration(counted.overlap)}, which is counted once."
         cause = (
             f"They differ by {percent(counted.disagreement)}, and their mean is used. If they come from "
@@ -151,7 +152,7 @@ def _users(measurement: Measurement) -> Iterator[Audit]:
 
 def _job_time(measurement: Measurement) -> Iterator[Audit]:
     jobs = measurement.system
-    followed = measurement.sample.visits.job.any() or "response" in jobs.books.total.watched
+    followed = measurement.sample.visits.job.any() or "response" in jobs.totals.overall.watched
     visited = [device for device in measurement.distinct if device.mean.visit_ratio > 0]
     if not (followed and visited and jobs.mean.response_time > 0):
         return
@@ -181,5 +182,5 @@ def _own_response(device: Device, measurement: Measurement) -> float:
     """A visit's time, without that of the calls that it makes."""
     mean = device.mean
     if holds_while_idle(device) and not shares_processor(device, measurement):
-        return mean.service_time + device.books.total.sum("wait") / mean.completions
+        return mean.service_time + device.totals.overall.sum("wait") / mean.completions
     return mean.response_time

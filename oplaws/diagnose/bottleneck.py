@@ -4,8 +4,9 @@ import math
 from collections.abc import Sequence
 
 from oplaws.diagnose.audits import MOST_UTILIZATION
-from oplaws.diagnose.findings import Finding, Severity, listed, stretch
+from oplaws.findings import Finding, Severity, listed
 from oplaws.measure.capacity import Capacity, offered_load
+from oplaws.measure.clock import stretch
 from oplaws.measure.demands import does_other_work
 from oplaws.measure.devices import Device
 from oplaws.measure.measurement import Measurement

@@ -5,7 +5,7 @@ import unicodedata
 from collections.abc import Iterator
 from itertools import pairwise
 
-from oplaws.diagnose.findings import Finding, listed
+from oplaws.findings import Finding, listed
 from oplaws.measure.measurement import Measurement
 from oplaws.records import SYSTEM
 from oplaws.store.dataset import SourceSummary
@@ -31,7 +31,7 @@ def _no_overlap(measurement: Measurement) -> Iterator[Finding]:
     watched = {
         device.name: max(seconds.sum() for seconds in counted.total.watched.values())
         for device in measurement.distinct
-        if (counted := device.books.counted) and counted.total.watched
+        if (counted := device.totals.counted) and counted.total.watched
     }
     if not watched or not measurement.sample.labels.devices:
         return
@@ -62,10 +62,10 @@ def _logged_twice(measurement: Measurement) -> Iterator[Finding]:
     """With no ids, a proxy's log and its backend's count each request twice."""
     visited = measurement.sample.labels.devices
     devices = [device for device in measurement.devices if device.name in visited]
-    counted_once = SYSTEM in visited or measurement.system.books.counted or measurement.counts_jobs_by_id
+    counted_once = SYSTEM in visited or measurement.system.totals.counted or measurement.counts_jobs_by_id
     if counted_once or any(device.facts.kind == "client" for device in devices):
         return
-    names = {d.name for d in devices if d.facts.pairing == "logged" and d.books.counted is None}
+    names = {d.name for d in devices if d.facts.pairing == "logged" and d.totals.counted is None}
     logs = [s for s in measurement.sources if s.records >= _FEWEST_REQUESTS and names.intersection(s.devices)]
     for one, other in pairwise(sorted(logs, key=lambda source: source.first or 0)):
         if _may_repeat(one, other):

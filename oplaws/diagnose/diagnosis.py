@@ -2,16 +2,16 @@
 
 from dataclasses import dataclass
 
-from oplaws.diagnose.anomalies import find_anomalies
+from oplaws.anomalies import find_anomalies
 from oplaws.diagnose.audits import Audit, audit
 from oplaws.diagnose.bottleneck import bottleneck, outlook
-from oplaws.diagnose.findings import SEVERITIES, Finding
-from oplaws.diagnose.limits import limits
+from oplaws.diagnose.missing_data import missing_data
+from oplaws.findings import SEVERITIES, Finding
+from oplaws.fitting.textbook_queue import QueueFit, fit_queue
 from oplaws.measure.capacity import Capacity, capacity
 from oplaws.measure.demands import ClassDemand, class_demands
 from oplaws.measure.measurement import Measurement
 from oplaws.measure.routing import Route, routes
-from oplaws.models.formula import QueueFit, fit_queue
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ def diagnose(measurement: Measurement) -> Diagnosis:
     demands = {device.name: found for device in measurement.distinct if (found := class_demands(device))}
     audits = audit(measurement)
     findings = [result.finding() for result in audits if not result.holds]
-    findings += find_anomalies(measurement, limit) + limits(measurement, limit, fits, demands)
+    findings += find_anomalies(measurement, limit) + missing_data(measurement, limit, fits, demands)
     findings.sort(key=lambda finding: SEVERITIES.index(finding.severity))
     steps = routes(measurement.sample, measurement.paths) if measurement.sample.visits.job.any() else []
     answer = bottleneck(measurement, limit, findings)

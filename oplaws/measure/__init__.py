@@ -1,1 +1,5 @@
-"""Operational quantities, from sums that merge across partitions."""
+"""The operational quantities.
+
+In comes a `Dataset`; out comes a `Measurement`: sums by window, their ratios, and a bounded sample of single
+visits. Read `measurement.py` first.
+"""

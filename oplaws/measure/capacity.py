@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from oplaws.arithmetic import divide
 from oplaws.measure.devices import Device
-from oplaws.measure.ledger import divide
 from oplaws.measure.measurement import Measurement
 from oplaws.queueing import asymptotic_bounds
 
@@ -70,12 +70,14 @@ def offered_load(device: Device) -> float:
 
     A backlog that drains at the end of a log hides overload from A/T, so the time between arrivals is used.
     """
-    mean, ledger = device.mean, device.books.total
+    mean, window_sums = device.mean, device.totals.overall
     if not mean.utilization >= _OVERLOADED:
         return mean.utilization
     rate = mean.arrival_rate * (1 - np.nan_to_num(divide(mean.drops, mean.arrivals)))
-    if ledger.sum("gap_count") >= _FEWEST_GAPS:
-        rate = max(rate, rate * divide(ledger.sum("gap_count"), ledger.sum("gap")) / mean.arrival_rate)
+    if window_sums.sum("gap_count") >= _FEWEST_GAPS:
+        rate = max(
+            rate, rate * divide(window_sums.sum("gap_count"), window_sums.sum("gap")) / mean.arrival_rate
+        )
     return float(np.fmax(rate * mean.service_time / device.servers, mean.utilization))
 
 
@@ -107,11 +109,11 @@ def capacity(measurement: Measurement) -> Capacity:
 
 def peak(measurement: Measurement, device: Device | None) -> Peak | None:
     """A device's busiest stretch: one window if their length was given, else enough not to be chance."""
-    windows, jobs = measurement.windows, measurement.system.account.ratios()
-    top, bottom = device.account.ratios()["utilization"] if device else jobs["throughput"]
+    windows, jobs = measurement.windows, measurement.system.by_window.ratios()
+    top, bottom = device.by_window.ratios()["utilization"] if device else jobs["throughput"]
     first, after = windows.shown, np.append(windows.shown[1:], len(windows))
     if measurement.options.window is None:
-        counts = (each.books.total.sum("records") for each in (device, measurement.system) if each)
+        counts = (each.totals.overall.sum("records") for each in (device, measurement.system) if each)
         records = min(filter(None, counts), default=0)
         run = math.ceil(JOBS_AT_THE_PEAK * len(windows) / records) if records else 1
         run = max(1, min(run, len(windows) // 4, int(LONGEST_PEAK / windows.length)))

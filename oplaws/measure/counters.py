@@ -1,4 +1,4 @@
-"""Intervals into ledgers. Time that several intervals cover is counted once."""
+"""Intervals into sums by window. Time that several intervals cover is counted once."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import pyarrow as pa
 
-from oplaws.measure.ledger import Ledger
 from oplaws.measure.visits import grouped
+from oplaws.measure.window_sums import WindowSums
 from oplaws.measure.windows import Windows
 from oplaws.units import NANOSECONDS
 
@@ -24,8 +24,8 @@ _SUMS = {
 class Counted:
     """What the intervals say of one device."""
 
-    total: Ledger = field(default_factory=Ledger)
-    classes: dict[str, Ledger] = field(default_factory=dict)
+    total: WindowSums = field(default_factory=WindowSums)
+    classes: dict[str, WindowSums] = field(default_factory=dict)
     overlap: float = 0.0  # seconds that more than one interval covers
     disagreement: float = 0.0  # the spread of what overlapping intervals say, relative to their mean
 
@@ -44,7 +44,7 @@ def is_busy_period(intervals: pa.Table) -> np.ndarray:
 
 
 def count(intervals: pa.Table, windows: Windows, servers: Mapping[str, float]) -> dict[str, Counted]:
-    """Each device's ledgers. Rows with no class give the device's total, and otherwise its classes do."""
+    """Each device's sums. Rows with no class give the device's total, and otherwise its classes do."""
     start, end = bounds(intervals, windows.origin)
     values = {name: intervals[column].to_numpy() for column, name in _SUMS.items()}
     spells = is_busy_period(intervals)
@@ -57,20 +57,20 @@ def count(intervals: pa.Table, windows: Windows, servers: Mapping[str, float]) -
     for code, group in grouped(device * len(classes) + job_class):
         rows = np.arange(len(start))[group]
         result, name = counted[devices[code // len(classes)]], classes[code % len(classes)]
-        ledger = result.total if name is None else result.classes.setdefault(name, Ledger())
+        window_sums = result.total if name is None else result.classes.setdefault(name, WindowSums())
         for key, amounts in values.items():
             known = rows[~np.isnan(amounts[rows]) & ~spells[rows] & (end[rows] > start[rows])]
             if len(known):
-                _enter(result, ledger, key, (start[known], end[known], amounts[known]), windows)
-        if len(work := rows[spells[rows]]) and "busy" not in ledger.sums:
+                _enter(result, window_sums, key, (start[known], end[known], amounts[known]), windows)
+        if len(work := rows[spells[rows]]) and "busy" not in window_sums.amounts:
             rate = np.nan_to_num(values["busy"][work] / np.maximum(end[work] - start[work], 1e-300), nan=1)
-            ledger.sums["busy"] = windows.spread(start[work], end[work], rate)[0]
+            window_sums.amounts["busy"] = windows.spread(start[work], end[work], rate)[0]
     for result in counted.values():
-        parts = Ledger.total(result.classes.values())
-        parts.drop(*result.total.sums)
+        parts = WindowSums.total(result.classes.values())
+        parts.drop(*result.total.amounts)
         result.total.add(parts)
-        for ledger in (result.total, *result.classes.values()):
-            _time_the_completions(ledger)
+        for window_sums in (result.total, *result.classes.values()):
+            _time_the_completions(window_sums)
     return counted
 
 
@@ -79,7 +79,9 @@ def _labels(column: pa.ChunkedArray) -> tuple[list, np.ndarray]:
     return encoded.dictionary.to_pylist(), encoded.indices.to_numpy().astype(np.int64)
 
 
-def _enter(result: Counted, ledger: Ledger, key: str, rows: tuple[np.ndarray, ...], windows: Windows) -> None:
+def _enter(
+    result: Counted, window_sums: WindowSums, key: str, rows: tuple[np.ndarray, ...], windows: Windows
+) -> None:
     """Spread one sum over the windows, taking the mean of the intervals wherever they overlap."""
     start, end, amount = rows
     rate = amount / (end - start)
@@ -98,11 +100,11 @@ def _enter(result: Counted, ledger: Ledger, key: str, rows: tuple[np.ndarray, ..
         if key in ("busy", "completions") and doubled @ mean > 0:
             result.disagreement = max(result.disagreement, float(doubled @ spread / (doubled @ mean)))
         start, end, rate = cuts[:-1][layers > 0], cuts[1:][layers > 0], mean[layers > 0]
-    ledger.sums[key] = np.maximum(windows.spread(start, end, rate)[0], 0)
-    ledger.watched[key] = np.maximum(np.round(windows.spread(start, end, np.ones(len(start)))[0], 9), 0)
+    window_sums.amounts[key] = np.maximum(windows.spread(start, end, rate)[0], 0)
+    window_sums.watched[key] = np.maximum(np.round(windows.spread(start, end, np.ones(len(start)))[0], 9), 0)
 
 
-def _time_the_completions(ledger: Ledger) -> None:
-    if "response" in ledger.sums and "completions" in ledger.sums:
-        ledger.sums["response_count"] = ledger.sums["completions"]
-        ledger.watched["response_count"] = ledger.watched["completions"]
+def _time_the_completions(window_sums: WindowSums) -> None:
+    if "response" in window_sums.amounts and "completions" in window_sums.amounts:
+        window_sums.amounts["response_count"] = window_sums.amounts["completions"]
+        window_sums.watched["response_count"] = window_sums.watched["completions"]

@@ -33,17 +33,17 @@ def class_demands(device: Device) -> list[ClassDemand]:
 
     Empty where the device logs its classes itself, or there is only one class.
     """
-    busy = device.account.series("busy")
+    busy = device.by_window.series("busy")
     counts = {name: jobs.beside(busy)[0] for name, jobs in device.class_jobs.items()}
     names = sorted((name for name in counts if counts[name].any()), key=lambda name: -counts[name].sum())
-    by_class = any("busy" in ledger.sums for ledger in device.books.classes.values())
+    by_class = any("busy" in window_sums.amounts for window_sums in device.totals.classes.values())
     if by_class or len(names) < 2 or not busy.amount.any():
         return []
     if len(names) > MOST_CLASSES:
         counts[THE_REST] = np.sum([counts[name] for name in names[MOST_CLASSES - 1 :]], axis=0)
         names = [*names[: MOST_CLASSES - 1], THE_REST]
-    seconds = np.minimum(busy.watched, device.account.jobs.watched)
-    work = busy.beside(device.account.jobs)[0][seconds > 0]
+    seconds = np.minimum(busy.watched, device.by_window.jobs.watched)
+    work = busy.beside(device.by_window.jobs)[0][seconds > 0]
     design = np.column_stack([*(counts[name] for name in names), seconds])[seconds > 0]
     if len(work) < WINDOWS_FOR_EACH * design.shape[1]:
         return [ClassDemand(name, None, None) for name in names]
@@ -66,7 +66,7 @@ def does_other_work(device: Device, jobs: Device) -> bool:
     in_service = jobs.mean.response_time - np.nan_to_num(jobs.mean.waiting_time)
     if device.facts.kind != "disk" and mean.demand > _LONGER * in_service:
         return True
-    busy, completed = device.account.series("busy"), device.account.jobs
+    busy, completed = device.by_window.series("busy"), device.by_window.jobs
     seconds = np.minimum(busy.watched, completed.watched)
     work, counts = (amounts[seconds > 0] for amounts in busy.beside(completed))
     design = np.column_stack([counts, seconds[seconds > 0]])

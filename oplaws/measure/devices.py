@@ -1,4 +1,4 @@
-"""Each device's ledger, from all that its visits and its counters say. A fact given twice counts once."""
+"""Each device's totals, from all that its visits and its counters say. A fact given twice counts once."""
 
 import re
 from collections.abc import Mapping
@@ -11,9 +11,9 @@ import numpy as np
 from oplaws.facts import DeviceFacts
 from oplaws.measure import estimate
 from oplaws.measure.counters import Counted
-from oplaws.measure.ledger import GAPS, Ledger, Series, moments
-from oplaws.measure.quantities import Account, Interval, Quantities
+from oplaws.measure.quantities import Interval, Quantities, WindowQuantities
 from oplaws.measure.service import Setup
+from oplaws.measure.window_sums import GAPS, Series, WindowSums, moments
 
 ServiceSource = Literal["logged", "counters", "recovered", "estimated"]
 
@@ -36,15 +36,15 @@ _MEANINGLESS = {
 
 
 @dataclass(frozen=True)
-class Books:
+class DeviceTotals:
     """One device's sums, and where they came from."""
 
-    total: Ledger
-    classes: dict[str, Ledger]
+    overall: WindowSums
+    classes: dict[str, WindowSums]
     service_source: ServiceSource | None = None
     service_range: Interval = None  # of an estimated service time
     timed_share: float = 1.0  # of the visits, those whose service time is known
-    second_opinions: dict[str, Series] = field(default_factory=dict)  # sums that a second source also gave
+    second_source: dict[str, Series] = field(default_factory=dict)  # sums that a second source also gave
     counted: Counted | None = None
 
 
@@ -54,8 +54,8 @@ class Device:
 
     facts: DeviceFacts
     setup: Setup
-    books: Books
-    account: Account
+    totals: DeviceTotals
+    by_window: WindowQuantities
     class_jobs: Mapping[str, Series]
     overlaps: bool = False  # other devices count the same work, so it is in no total and is no bottleneck
 
@@ -79,50 +79,57 @@ class Device:
     @cached_property
     def mean(self) -> Quantities:
         """Its quantities over the period."""
-        quantities = self.account.quantities()
-        if self.books.service_range is None:
+        quantities = self.by_window.quantities()
+        if self.totals.service_range is None:
             return quantities
-        low, high = (end / quantities.service_time for end in self.books.service_range)
+        low, high = (end / quantities.service_time for end in self.totals.service_range)
         values = {name: getattr(quantities, name) for name in ("service_time", "utilization", "demand")}
         ranges: dict[str, Interval] = {name: (value * low, value * high) for name, value in values.items()}
         return replace(quantities, intervals=quantities.intervals | ranges)
 
     @cached_property
-    def classes(self) -> dict[str, Account]:
-        """The account of each class. Visit ratios and demands are per job of that class."""
-        nothing = Ledger().series("completions", self.account.seconds)
+    def classes(self) -> dict[str, WindowQuantities]:
+        """The quantities of each class. Visit ratios and demands are per job of that class."""
+        nothing = WindowSums().series("completions", self.by_window.seconds)
         return {
             name: replace(
-                self.account, ledger=ledger, jobs=self.class_jobs.get(name, nothing), gap="class_gap"
+                self.by_window,
+                window_sums=window_sums,
+                jobs=self.class_jobs.get(name, nothing),
+                gap="class_gap",
             )
-            for name, ledger in sorted(self.books.classes.items(), key=lambda item: item[0])
+            for name, window_sums in sorted(self.totals.classes.items(), key=lambda item: item[0])
         }
 
 
-def from_visits(classes: dict[str, Ledger], facts: DeviceFacts, setup: Setup, seconds: np.ndarray) -> Books:
-    """The books of a device's visits, without the sums that its log cannot support."""
-    total = Ledger.total(classes.values())
-    ledgers = [total, *classes.values()]
+def from_visits(
+    classes: dict[str, WindowSums], facts: DeviceFacts, setup: Setup, seconds: np.ndarray
+) -> DeviceTotals:
+    """The totals of a device's visits, without the sums that its log cannot support."""
+    total = WindowSums.total(classes.values())
+    sums_by_class = [total, *classes.values()]
     timed = _timed_share(total)
     meaningless = [*_MEANINGLESS[facts.pairing], *(_WORK if timed < _FEWEST_TIMED else ())]
     if facts.resolution * total.sum("gap_count") > _COARSEST_FOR_GAPS * total.sum("gap"):
         meaningless += GAPS
-    for ledger in ledgers:
-        ledger.drop(*meaningless)
+    for window_sums in sums_by_class:
+        window_sums.drop(*meaningless)
         if facts.pairing != "logged":
-            ledger.distributions.clear()
-        if "busy" in ledger.sums:
-            ledger.sums["busy"] = ledger.sums["busy"] / timed
-    if "busy" in total.sums:
-        return Books(total, classes, "recovered" if total.sum("recovered") else "logged", timed_share=timed)
-    can_estimate = setup.coarse and setup.servers >= 1 and "response" in total.sums
+            window_sums.distributions.clear()
+        if "busy" in window_sums.amounts:
+            window_sums.amounts["busy"] = window_sums.amounts["busy"] / timed
+    if "busy" in total.amounts:
+        return DeviceTotals(
+            total, classes, "recovered" if total.sum("recovered") else "logged", timed_share=timed
+        )
+    can_estimate = setup.coarse and setup.servers >= 1 and "response" in total.amounts
     if can_estimate and (found := estimate.service_time(total, seconds, setup.servers)):
-        total.sums["busy"] = total.sums["completions"] * found[0]
-        return Books(total, classes, "estimated", found[1:])
-    return Books(total, classes)
+        total.amounts["busy"] = total.amounts["completions"] * found[0]
+        return DeviceTotals(total, classes, "estimated", found[1:])
+    return DeviceTotals(total, classes)
 
 
-def _timed_share(total: Ledger) -> float:
+def _timed_share(total: WindowSums) -> float:
     """The share of visits with a service time. With none finished, whether those present show any work."""
     if finished := total.sum("response_count"):
         return total.sum("service_count") / finished
@@ -130,24 +137,24 @@ def _timed_share(total: Ledger) -> float:
 
 
 def with_counters(
-    books: Books | None, counted: Counted, seconds: np.ndarray, prefer: tuple[str, ...]
-) -> Books:
-    """Books with what counters add. Visits are believed first, but for the sums named in `prefer`."""
-    books = books or Books(Ledger(), {})
-    if books.service_source != "logged":
+    totals: DeviceTotals | None, counted: Counted, seconds: np.ndarray, prefer: tuple[str, ...]
+) -> DeviceTotals:
+    """The totals with what counters add. Visits are believed first, but for the sums named in `prefer`."""
+    totals = totals or DeviceTotals(WindowSums(), {})
+    if totals.service_source != "logged":
         prefer = (*prefer, "busy")
-    total, opinions = books.total, {}
-    for name in counted.total.sums:
-        if name in total.sums and name not in prefer:
+    total, opinions = totals.overall, {}
+    for name in counted.total.amounts:
+        if name in total.amounts and name not in prefer:
             opinions[name] = counted.total.series(name, seconds)
             continue
-        if name in total.sums and (name != "busy" or books.service_source != "estimated"):
+        if name in total.amounts and (name != "busy" or totals.service_source != "estimated"):
             opinions[name] = total.series(name, seconds)
-        total.sums[name] = counted.total.sums[name]
+        total.amounts[name] = counted.total.amounts[name]
         total.watched[name] = counted.total.watched.get(name, seconds)
-    if "busy" in prefer and "busy" in counted.total.sums:
-        books = replace(books, service_source="counters", service_range=None)
-    return replace(books, classes=books.classes or counted.classes, second_opinions=opinions, counted=counted)
+    if "busy" in prefer and "busy" in counted.total.amounts:
+        totals = replace(totals, service_source="counters", service_range=None)
+    return replace(totals, classes=totals.classes or counted.classes, second_source=opinions, counted=counted)
 
 
 def overlapping(devices: Mapping[str, Device]) -> set[str]:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from oplaws.measure.ledger import Ledger
+from oplaws.measure.window_sums import WindowSums
 from oplaws.queueing import waiting_time
 
 _LOADS = 6  # windows are pooled into this many levels of throughput
@@ -16,9 +16,11 @@ _WORST_FIT = 5.0 * _LOADS
 _WIDEST = 1.4  # the longest plausible service time over the shortest
 
 
-def service_time(ledger: Ledger, seconds: np.ndarray, servers: float) -> tuple[float, float, float] | None:
+def service_time(
+    window_sums: WindowSums, seconds: np.ndarray, servers: float
+) -> tuple[float, float, float] | None:
     """S, with its lowest and highest plausible values, fitted as R = S + k W(M/M/m); None if loose."""
-    count, total = ledger.sums["response_count"], ledger.sums["response"]
+    count, total = window_sums.amounts["response_count"], window_sums.amounts["response"]
     full = np.flatnonzero((seconds >= seconds.max() / 2) & (count > 0))
     if len(full) < _FEWEST_WINDOWS or not total.sum() > 0:
         return None

@@ -8,21 +8,21 @@ from functools import cached_property
 
 import numpy as np
 
+from oplaws.arithmetic import divide
 from oplaws.facts import DeviceFacts, Facts
 from oplaws.measure import counters, devices, sample, silences
-from oplaws.measure.devices import Books, Device
+from oplaws.measure.devices import Device, DeviceTotals
 from oplaws.measure.distribution import EXACT_VISITS
-from oplaws.measure.ledger import divide
+from oplaws.measure.labels import natural_order, survey
+from oplaws.measure.partition_sums import JOBS, PartitionSums, Task, sum_visits
 from oplaws.measure.partitions import overlapping
 from oplaws.measure.period import windows_for
-from oplaws.measure.quantities import Account
+from oplaws.measure.quantities import WindowQuantities
 from oplaws.measure.routing import Paths, calls, paths
 from oplaws.measure.sample import Sample
 from oplaws.measure.servers import given_servers, set_up
 from oplaws.measure.service import Setup
-from oplaws.measure.sums import JOBS, Sums, Task, sum_visits
-from oplaws.measure.survey import natural_order, survey
-from oplaws.measure.system import job_books, lone_counter
+from oplaws.measure.system import job_totals, lone_counter
 from oplaws.measure.windows import Windows
 from oplaws.options import Options
 from oplaws.records import SYSTEM
@@ -62,8 +62,8 @@ class Measurement:
     @property
     def users(self) -> float:
         """The mean population of a closed load, or NaN where the load is not known to be closed."""
-        account = self.system.account
-        each = divide(account.series("users").amount, account.series("users_count").amount)
+        by_window = self.system.by_window
+        each = divide(by_window.series("users").amount, by_window.series("users_count").amount)
         if (known := ~np.isnan(each)).any():
             return float(divide(each[known] @ self.seconds[known], self.seconds[known].sum()))
         return len(self.facts.user_ids) or math.nan
@@ -85,7 +85,7 @@ class Measurement:
     @property
     def counts_jobs_by_id(self) -> bool:
         """Whether whole jobs were put together from visits that share an id."""
-        counted = SYSTEM in self.sample.labels.devices or self.system.books.counted
+        counted = SYSTEM in self.sample.labels.devices or self.system.totals.counted
         return not counted and bool(self.sample.visits.job.any())
 
     @cached_property
@@ -137,8 +137,8 @@ def measure(dataset: Dataset, options: Options, workers: Workers) -> Measurement
 
     quiet, seconds = _time_watched(dataset, sums, windows, options.max_gap)
     counted = counters.count(dataset.intervals, windows, {name: setups[name].servers for name in facts})
-    jobs, books = _books(sums, counted, facts, setups, seconds)
-    system, measured = _devices(jobs, books, facts, setups, seconds, dataset.facts.clock != "none")
+    jobs, totals = _totals(sums, counted, facts, setups, seconds)
+    system, measured = _devices(jobs, totals, facts, setups, seconds, dataset.facts.clock != "none")
     return Measurement(
         windows,
         seconds,
@@ -154,7 +154,7 @@ def measure(dataset: Dataset, options: Options, workers: Workers) -> Measurement
 
 
 def _time_watched(
-    dataset: Dataset, sums: Sums, windows: Windows, max_gap: float | None
+    dataset: Dataset, sums: PartitionSums, windows: Windows, max_gap: float | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The silences, and the seconds of each window that count: those that no counter covers never do."""
     least = math.inf if max_gap is None else max_gap
@@ -170,45 +170,47 @@ def _time_watched(
     return quiet, np.maximum(seconds, shortest)
 
 
-def _books(
-    sums: Sums,
+def _totals(
+    sums: PartitionSums,
     counted: Mapping[str, counters.Counted],
     facts: Mapping[str, DeviceFacts],
     setups: Mapping[str, Setup],
     seconds: np.ndarray,
-) -> tuple[Books, dict[str, Books]]:
-    """The books of whole jobs, and of each device."""
-    books = {
+) -> tuple[DeviceTotals, dict[str, DeviceTotals]]:
+    """The totals of whole jobs, and of each device."""
+    totals = {
         name: devices.from_visits(classes, facts[name], setups[name], seconds)
-        for name, classes in sums.ledgers.items()
+        for name, classes in sums.sums_by_class.items()
         if name is not None
     }
-    jobs = job_books(books, sums.ledgers.get(JOBS), facts)
-    books.pop(SYSTEM, None)
+    jobs = job_totals(totals, sums.sums_by_class.get(JOBS), facts)
+    totals.pop(SYSTEM, None)
     for name, counts in counted.items():
         if name == SYSTEM:
             jobs = devices.with_counters(jobs, counts, seconds, prefer=("arrivals", "completions"))
         else:
-            books[name] = devices.with_counters(books.get(name), counts, seconds, prefer=())
-    return jobs or lone_counter(books, facts), books
+            totals[name] = devices.with_counters(totals.get(name), counts, seconds, prefer=())
+    return jobs or lone_counter(totals, facts), totals
 
 
 def _devices(
-    jobs: Books,
-    books: Mapping[str, Books],
+    jobs: DeviceTotals,
+    totals: Mapping[str, DeviceTotals],
     facts: Mapping[str, DeviceFacts],
     setups: Mapping[str, Setup],
     seconds: np.ndarray,
     timed: bool,
 ) -> tuple[Device, tuple[Device, ...]]:
-    completed = jobs.total.series("completions", seconds)
-    class_jobs = {name: ledger.series("completions", seconds) for name, ledger in jobs.classes.items()}
+    completed = jobs.overall.series("completions", seconds)
+    class_jobs = {
+        name: window_sums.series("completions", seconds) for name, window_sums in jobs.classes.items()
+    }
 
-    def device(name: str, own: Books) -> Device:
-        account = Account(own.total, setups[name].servers, completed, seconds, timed)
-        return Device(facts[name], setups[name], own, account, class_jobs)
+    def device(name: str, own: DeviceTotals) -> Device:
+        by_window = WindowQuantities(own.overall, setups[name].servers, completed, seconds, timed)
+        return Device(facts[name], setups[name], own, by_window, class_jobs)
 
-    found = {name: device(name, books[name]) for name in sorted(books, key=natural_order)}
+    found = {name: device(name, totals[name]) for name in sorted(totals, key=natural_order)}
     for name in devices.overlapping(found):
         found[name] = replace(found[name], overlaps=True)
     return device(SYSTEM, jobs), tuple(found.values())

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from oplaws.measure.survey import Labels
+from oplaws.measure.labels import Labels
 from oplaws.measure.visits import Visits
 from oplaws.records import VISITS
 from oplaws.store.dataset import RowGroup, read_row_groups

@@ -8,7 +8,7 @@ import pyarrow as pa
 from oplaws.errors import InputError, UsageError
 from oplaws.measure import counters
 from oplaws.measure.partitions import Arrivals, overlapping
-from oplaws.measure.windows import Windows, divide, natural_length
+from oplaws.measure.windows import Windows, cut_into_windows, natural_length
 from oplaws.options import Options
 from oplaws.store.dataset import Dataset
 from oplaws.units import NANOSECONDS, duration, iso
@@ -48,7 +48,7 @@ def windows_for(dataset: Dataset, options: Options, series: int) -> Windows:
         records = dataset.intervals.num_rows
     natural = natural_length(seconds, records, shortest, series)
     is_open = (options.start is None and start == first, options.end is None)
-    return divide((start, end), is_open, natural, options.window, options.read.zone)
+    return cut_into_windows((start, end), is_open, natural, options.window, options.read.zone)
 
 
 def _start_of_last(dataset: Dataset, seconds: float, first: int, end: int) -> int:

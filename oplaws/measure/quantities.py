@@ -1,13 +1,14 @@
-"""The operational quantities, each a ratio of a ledger's sums, over the period or over its windows."""
+"""The operational quantities, each a ratio of two sums, over the period or over its windows."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from oplaws.arithmetic import divide
 from oplaws.measure.distribution import Distribution
-from oplaws.measure.ledger import Ledger, Series, divide
 from oplaws.measure.uncertainty import ratio_interval
+from oplaws.measure.window_sums import Series, WindowSums
 
 PERCENTILES = (50, 95, 99)
 COUNTS = ("arrivals", "completions", "drops", "failures")
@@ -56,10 +57,10 @@ class Quantities:
 
 
 @dataclass(frozen=True)
-class Account:
-    """A ledger with what its ratios need: the server count, the whole jobs, and the time in each window."""
+class WindowQuantities:
+    """Sums with what their ratios need: the server count, the whole jobs, and the time in each window."""
 
-    ledger: Ledger
+    window_sums: WindowSums
     servers: float
     jobs: Series
     seconds: np.ndarray
@@ -67,19 +68,19 @@ class Account:
     gap: str = "gap"  # which sum holds the times between arrivals
 
     def series(self, name: str) -> Series:
-        """One of the ledger's sums."""
-        return self.ledger.series(name, self.seconds)
+        """One of the sums."""
+        return self.window_sums.series(name, self.seconds)
 
     def ratios(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         """The top and the bottom of each mean in each window. The laws give those that were not logged."""
-        has, get = self.ledger.sums.__contains__, self.series
+        has, get = self.window_sums.amounts.__contains__, self.series
         busy, completions = get("busy"), get("completions")
         area = get("job_seconds" if has("job_seconds") else "response")  # Little's law, either way round
         response = (
             get("response").beside(get("response_count")) if has("response") else area.beside(completions)
         )
         waiting = get("wait").beside(get("wait_count"))
-        if not has("wait") and "busy" in self.ledger.watched:
+        if not has("wait") and "busy" in self.window_sums.watched:
             present, served = area.beside(busy)
             waiting = Series(present - served, np.minimum(area.watched, busy.watched)).beside(completions)
         servers = self.servers if math.isfinite(self.servers) else 0
@@ -112,7 +113,7 @@ class Account:
         columns["waiting_time"][columns["waiting_time"] < 0] = np.nan  # counters rounded too far to tell
         for name, times in (("response_time", "response"), ("waiting_time", "wait")):
             values = np.full((len(PERCENTILES), len(groups)), np.nan)
-            if parts := self.ledger.distributions.get(times):
+            if parts := self.window_sums.distributions.get(times):
                 values = Distribution.merge(parts).percentiles(np.array(PERCENTILES) / 100, groups)
             columns |= {
                 f"{name}_p{percentile}": row for percentile, row in zip(PERCENTILES, values, strict=True)
@@ -128,7 +129,7 @@ class Account:
     def quantities(self) -> Quantities:
         """Over the whole period."""
         values = {name: float(column[0]) for name, column in self.columns(np.zeros(1, int)).items()}
-        few = "records" in self.ledger.sums and self.ledger.sum("records") < FEWEST_FOR_INTERVALS
+        few = "records" in self.window_sums.amounts and self.window_sums.sum("records") < FEWEST_FOR_INTERVALS
         ratios = self.ratios()
         intervals = {
             name: None if few or math.isnan(values[name]) else ratio_interval(*ratios[name])

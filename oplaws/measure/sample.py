@@ -6,9 +6,9 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from oplaws.measure.labels import Labels
 from oplaws.measure.partitions import Arrivals, Partition, overlapping, partition
 from oplaws.measure.service import Setup, with_service
-from oplaws.measure.survey import Labels
 from oplaws.measure.visits import Visits
 from oplaws.measure.windows import Windows
 from oplaws.store.dataset import RowGroup

@@ -1,4 +1,4 @@
-"""The books of whole jobs, from whichever source counts them best."""
+"""The totals of whole jobs, from whichever source counts them best."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -6,51 +6,56 @@ from dataclasses import replace
 import numpy as np
 
 from oplaws.facts import DeviceFacts
-from oplaws.measure.devices import Books
-from oplaws.measure.ledger import GAPS, Ledger, moments
+from oplaws.measure.devices import DeviceTotals
+from oplaws.measure.window_sums import GAPS, WindowSums, moments
 from oplaws.records import SYSTEM
 
 _OF_A_DEVICE = ("busy", "occupied", "recovered", *moments("service"))
 
 
-def job_books(
-    visited: Mapping[str, Books], joined: Mapping[str, Ledger] | None, facts: Mapping[str, DeviceFacts]
-) -> Books | None:
+def job_totals(
+    visited: Mapping[str, DeviceTotals],
+    joined: Mapping[str, WindowSums] | None,
+    facts: Mapping[str, DeviceFacts],
+) -> DeviceTotals | None:
     """Whole jobs as the visits tell them: by a device called `system`, by their ids, or each on its own.
 
     A load generator sees each job once, so beside its log the servers' own logs add no jobs.
     """
-    clients = [books for name, books in visited.items() if facts[name].kind == "client"]
+    clients = [totals for name, totals in visited.items() if facts[name].kind == "client"]
     if SYSTEM in visited:
-        books = _added([visited[SYSTEM]])
-        _add_waits(books, [other for name, other in visited.items() if name != SYSTEM])
-        return books
+        totals = _added([visited[SYSTEM]])
+        _add_waits(totals, [other for name, other in visited.items() if name != SYSTEM])
+        return totals
     if joined and not clients:
-        return Books(Ledger.total(joined.values()), dict(joined))
+        return DeviceTotals(WindowSums.total(joined.values()), dict(joined))
     return _added(clients or list(visited.values())) if visited else None
 
 
-def lone_counter(books: Mapping[str, Books], facts: Mapping[str, DeviceFacts]) -> Books:
+def lone_counter(totals: Mapping[str, DeviceTotals], facts: Mapping[str, DeviceFacts]) -> DeviceTotals:
     """With only counters and none for `system`, jobs can be told only where one service counts them."""
-    counting = [name for name in books if "completions" in books[name].total.sums]
+    counting = [name for name in totals if "completions" in totals[name].overall.amounts]
     if len(counting) == 1 and facts[counting[0]].kind in ("service", "client"):
-        return _added([books[counting[0]]])
-    return Books(Ledger(), {})
+        return _added([totals[counting[0]]])
+    return DeviceTotals(WindowSums(), {})
 
 
-def _added(parts: list[Books]) -> Books:
-    classes: dict[str, Ledger] = {}
-    for books in parts:
-        for name, ledger in books.classes.items():
-            classes.setdefault(name, Ledger()).add(ledger)
-    total = Ledger.total(books.total for books in parts)
-    for ledger in (total, *classes.values()):
-        ledger.drop(*_OF_A_DEVICE, *(GAPS if len(parts) > 1 else ()))
-    return replace(parts[0], total=total, classes=classes, service_source=None, service_range=None)
+def _added(parts: list[DeviceTotals]) -> DeviceTotals:
+    classes: dict[str, WindowSums] = {}
+    for totals in parts:
+        for name, window_sums in totals.classes.items():
+            classes.setdefault(name, WindowSums()).add(window_sums)
+    total = WindowSums.total(totals.overall for totals in parts)
+    for window_sums in (total, *classes.values()):
+        window_sums.drop(*_OF_A_DEVICE, *(GAPS if len(parts) > 1 else ()))
+    return replace(parts[0], overall=total, classes=classes, service_source=None, service_range=None)
 
 
-def _add_waits(jobs: Books, devices: list[Books]) -> None:
+def _add_waits(jobs: DeviceTotals, devices: list[DeviceTotals]) -> None:
     """A job's waiting is that of its visits, where only they log it."""
-    waits = [books.total.sums["wait"] for books in devices if "wait" in books.total.sums]
-    if waits and "wait" not in jobs.total.sums and "completions" in jobs.total.sums:
-        jobs.total.sums |= {"wait": np.sum(waits, axis=0), "wait_count": jobs.total.sums["completions"]}
+    waits = [totals.overall.amounts["wait"] for totals in devices if "wait" in totals.overall.amounts]
+    if waits and "wait" not in jobs.overall.amounts and "completions" in jobs.overall.amounts:
+        jobs.overall.amounts |= {
+            "wait": np.sum(waits, axis=0),
+            "wait_count": jobs.overall.amounts["completions"],
+        }

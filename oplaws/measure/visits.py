@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from oplaws import records
 from oplaws.hashing import hash_strings
-from oplaws.measure.survey import Labels
+from oplaws.measure.labels import Labels
 from oplaws.units import NANOSECONDS
 
 _OUTCOMES = (records.FAILED, records.DROPPED, records.RUNNING, records.EARLIER, records.OK)

@@ -105,7 +105,7 @@ def natural_length(seconds: float, records: float, shortest: float, series: int)
     return next((length for length in _LENGTHS if length >= least * 0.99), _LENGTHS[-1])
 
 
-def divide(
+def cut_into_windows(
     period: tuple[int, int], is_open: tuple[bool, bool], natural: float, asked: float | None, zone: tzinfo
 ) -> Windows:
     """Windows of the natural length, or that make up the length asked for while being no longer than it."""

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from oplaws.errors import UsageError, suggest
+from oplaws.fitting.logged_jobs import ELSEWHERE
 from oplaws.models.model import Device, JobClass, Model
-from oplaws.models.script import ELSEWHERE
 from oplaws.options import EVERY_DEVICE
 
 

@@ -1,4 +1,8 @@
-"""Queueing theory as pure mathematics: no files, no pandas. scipy and numba load only when needed."""
+"""Queueing theory as pure mathematics: no files, no pandas. scipy and numba load only when needed.
+
+In come rates, times and jobs; out come solutions and replays. Read `single.py` first, and `engine.py` for
+replays.
+"""
 
 from oplaws.queueing import laws
 from oplaws.queueing.bounds import asymptotic_bounds

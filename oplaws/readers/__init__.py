@@ -1,1 +1,5 @@
-"""Logs into records: one format a file, behind one protocol and one registry."""
+"""Logs into records.
+
+In come chunks of decoded text; out go Arrow tables in the schemas of `oplaws.records`, with the facts of each
+device. There is one format a file, in a folder for each kind of source. Read `protocol.py` first.
+"""

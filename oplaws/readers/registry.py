@@ -6,30 +6,48 @@ from importlib import import_module
 from typing import cast
 
 from oplaws.errors import UsageError, suggest
-from oplaws.readers.lines import head_lines
+from oplaws.readers.parsing.lines import head_lines
+from oplaws.readers.parsing.refusal import NotALogError
+from oplaws.readers.parsing.text import binary_kind
 from oplaws.readers.protocol import Chunk, Reader
-from oplaws.readers.refusal import NotALogError
-from oplaws.readers.text import binary_kind
 from oplaws.units import printable
 
 # In the order in which they are tried: a format comes before any looser one that might also claim its files.
 MODULES = (
-    *("otlp", "otlp_document", "jaeger", "k6", "iostat_json"),
-    *("sadf_json", "sadf", "iostat", "sar", "diskstats", "sacct", "swf", "jmeter", "pgbench", "haproxy"),
-    *("json_table", "web_json", "web"),
-    *("jsonl", "delimited", "parquet", "xlsx"),
+    "traces.otlp",
+    "traces.otlp_document",
+    "traces.jaeger",
+    "load_tests.k6",
+    "linux.iostat_json",
+    "linux.sadf_json",
+    "linux.sadf",
+    "linux.iostat",
+    "linux.sar",
+    "linux.diskstats",
+    "batch.sacct",
+    "batch.swf",
+    "load_tests.jmeter",
+    "load_tests.pgbench",
+    "web.haproxy",
+    "tables.json_table",
+    "web.access_json",
+    "web.access_log",
+    "tables.jsonl",
+    "tables.delimited",
+    "tables.parquet",
+    "tables.xlsx",
 )
 
 # Names for `--format` that stand for whichever of these readers recognises the file, or else for the last.
 _FAMILIES = {
-    "nginx": ("web_json", "web"),
-    "apache": ("web_json", "web"),
-    "iostat": ("iostat_json", "iostat"),
-    "sar": ("sadf_json", "sadf", "sar"),
-    "sadf": ("sadf_json", "sadf"),
-    "otlp": ("otlp_document", "otlp"),
-    "json": ("json_table", "jsonl"),
-    "tsv": ("delimited",),
+    "nginx": ("web.access_json", "web.access_log"),
+    "apache": ("web.access_json", "web.access_log"),
+    "iostat": ("linux.iostat_json", "linux.iostat"),
+    "sar": ("linux.sadf_json", "linux.sadf", "linux.sar"),
+    "sadf": ("linux.sadf_json", "linux.sadf"),
+    "otlp": ("traces.otlp_document", "traces.otlp"),
+    "json": ("tables.json_table", "tables.jsonl"),
+    "tsv": ("tables.delimited",),
 }
 
 # Files that hold what is wanted, in a shape that no reader takes.

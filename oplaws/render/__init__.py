@@ -1,1 +1,5 @@
-"""Results as text, pages and charts. Nothing is computed here."""
+"""Results in the forms that people and programs read. Nothing is computed here.
+
+In come the results of earlier stages; out come text, JSON, Markdown, JUnit and HTML. Read `analysis.py`
+first.
+"""

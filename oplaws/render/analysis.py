@@ -3,7 +3,8 @@
 import math
 
 from oplaws.diagnose.diagnosis import Diagnosis
-from oplaws.diagnose.findings import Finding, stretch
+from oplaws.findings import Finding
+from oplaws.measure.clock import stretch
 from oplaws.measure.devices import Device
 from oplaws.measure.measurement import Measurement
 from oplaws.render.layout import bullets, paragraph, sections, servers_text, table
@@ -111,7 +112,7 @@ def _classes(measurement: Measurement) -> str:
     accounts = measurement.system.classes
     if len(accounts) < 2:
         return ""
-    ranked = sorted(accounts, key=lambda name: -accounts[name].ledger.sum("response"))
+    ranked = sorted(accounts, key=lambda name: -accounts[name].window_sums.sum("response"))
     rows = [
         (
             name,

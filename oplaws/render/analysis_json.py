@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from oplaws.diagnose.diagnosis import Diagnosis
-from oplaws.diagnose.findings import Finding
+from oplaws.findings import Finding
 from oplaws.measure.devices import Device
 from oplaws.measure.measurement import Measurement
 from oplaws.measure.quantities import COUNTS, Quantities
@@ -102,7 +102,7 @@ def _device(device: Device, diagnosis: Diagnosis) -> dict[str, Any]:
         "name": device.name,
         "servers": _whole(device.servers),
         "servers_source": device.setup.servers_source,
-        "service_source": device.books.service_source,
+        "service_source": device.totals.service_source,
         "overlaps": device.overlaps,
         **_quantities(device.mean),
         "model": model | {"arrivals": fit.arrivals.kind},

@@ -4,10 +4,10 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from oplaws.diagnose.check.judgement import Judgement
-from oplaws.diagnose.check.verdicts import FAIL, MARGIN, PASS, Comparison
-from oplaws.models.targets import UTILIZATION
+from oplaws.checking.judgement import Judgement
+from oplaws.checking.verdicts import FAIL, MARGIN, PASS, Comparison
 from oplaws.plain import SCHEMA, plain
+from oplaws.prediction.limits import UTILIZATION
 from oplaws.records import SYSTEM
 from oplaws.render.layout import bullets, paragraph, sections, table
 from oplaws.render.markdown import escaped, markdown_table

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from oplaws.fitting.evidence import to_table
+from oplaws.fitting.fitted import CLASS, Fitted
+from oplaws.fitting.service_shape import Family
 from oplaws.models import file
-from oplaws.models.evidence import to_table
-from oplaws.models.fitted import CLASS, Fitted
-from oplaws.models.service import Family
 from oplaws.plain import SCHEMA, plain
 from oplaws.render.layout import bullets, paragraph, sections, servers_text, table
 from oplaws.units import UNKNOWN, count, duration, number, rate
@@ -21,8 +21,8 @@ _PREFACE = """\
 def model_file(fitted: Fitted) -> str:
     """The text of the file. A device's response times are kept only where it cannot be replayed."""
     devices = {
-        name: replace(seen, response=None) if seen.service and seen.servers >= 1 else seen
-        for name, seen in fitted.evidence.devices.items()
+        name: replace(observed, response=None) if observed.service and observed.servers >= 1 else observed
+        for name, observed in fitted.evidence.devices.items()
     }
     measured = to_table(replace(fitted.evidence, devices=devices))
     return _PREFACE + file.dumps(replace(fitted.model, measured=measured))
@@ -83,7 +83,7 @@ def fit_text(fitted: Fitted, families: Mapping[str, Family], output: str) -> str
 
 
 def _source(fitted: Fitted, device: str) -> str | None:
-    return fitted.seen(device).servers_source
+    return fitted.observed(device).servers_source
 
 
 def _family(family: Family | None) -> str:

@@ -3,8 +3,8 @@
 import math
 from xml.etree import ElementTree
 
-from oplaws.diagnose.check.judgement import Judgement
-from oplaws.diagnose.check.verdicts import FAIL, INCONCLUSIVE
+from oplaws.checking.judgement import Judgement
+from oplaws.checking.verdicts import FAIL, INCONCLUSIVE
 from oplaws.render.check import check_text, headline, shown
 from oplaws.units import printable
 

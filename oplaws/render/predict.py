@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from oplaws.models.prediction import Outcome
-from oplaws.models.questions import LOAD, Answer
-from oplaws.models.running import MEAN, STATISTICS
-from oplaws.models.targets import FIELDS
+from oplaws.models.latencies import MEAN, STATISTICS
 from oplaws.plain import SCHEMA, plain
+from oplaws.prediction.limits import FIELDS
+from oplaws.prediction.outcome import Outcome
+from oplaws.prediction.questions import LOAD, Answer
 from oplaws.render.layout import bullets, paragraph, sections, servers_text, table
 from oplaws.units import UNKNOWN, count, duration, number, percent, rate
 

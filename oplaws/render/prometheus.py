@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime, time
 
 from oplaws.diagnose.diagnosis import Diagnosis
-from oplaws.diagnose.findings import SEVERITIES
-from oplaws.diagnose.report.runway import Runway
+from oplaws.findings import SEVERITIES
+from oplaws.reporting.runway import Runway
 from oplaws.store.ingested import Ingested
 from oplaws.units import NANOSECONDS, printable
 

@@ -8,17 +8,17 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from oplaws import __version__
-from oplaws.diagnose.report.advice import Advice
-from oplaws.diagnose.report.contents import Contents
-from oplaws.diagnose.report.runway import Runway
-from oplaws.diagnose.report.summary import alert, summary
-from oplaws.models.running import MEAN
+from oplaws.models.latencies import MEAN
 from oplaws.plain import plain
 from oplaws.render import layout
 from oplaws.render.analysis import overview
 from oplaws.render.analysis_json import analysis_json
 from oplaws.render.markdown import escaped
 from oplaws.render.report_sections import anomalies, sections
+from oplaws.reporting.advice import Advice
+from oplaws.reporting.contents import Contents
+from oplaws.reporting.runway import Runway
+from oplaws.reporting.summary import alert, summary
 from oplaws.units import iso, printable
 
 

@@ -5,22 +5,28 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from oplaws.diagnose.diagnosis import Diagnosis
-from oplaws.diagnose.findings import Finding, stretch
-from oplaws.diagnose.report import dates
-from oplaws.diagnose.report.contents import Contents
-from oplaws.diagnose.report.runway import Runway
-from oplaws.diagnose.report.summary import compared, described
+from oplaws.findings import Finding
+from oplaws.measure.clock import stretch
 from oplaws.measure.measurement import Measurement
-from oplaws.models.targets import UTILIZATION
+from oplaws.prediction.limits import UTILIZATION
 from oplaws.render.analysis import busiest_first
 from oplaws.render.layout import known_columns, servers_text
+from oplaws.reporting import forecast_text
+from oplaws.reporting.contents import Contents
+from oplaws.reporting.runway import Runway
+from oplaws.reporting.summary import compared, described
 from oplaws.store.dataset import SourceSummary
 from oplaws.units import HOUR, UNKNOWN, count, duration, number, percent, rate
 
 _LONGEST_REJECT = 160  # characters
 _COUNTS = ("records", "rejected", "skipped")
 _ROTATION = re.compile(r"([-.]\d[-\d]*)?(\.(gz|bz2|xz|zst))?$")
-_NO_DATE = {"past": "already", "distant": dates.BEYOND, "steady": "no clear growth", "unknown": "no forecast"}
+_NO_DATE = {
+    "past": "already",
+    "distant": forecast_text.BEYOND,
+    "steady": "no clear growth",
+    "unknown": "no forecast",
+}
 
 Item = tuple[str, str]  # a tag that may be empty, and a sentence or two
 
@@ -78,10 +84,10 @@ def _forecast(contents: Contents) -> Section:
     """The first screen has told of the soonest limit."""
     runways = contents.runways
     latencies = [runway for runway in runways[1:] if runway.target.measure != UTILIZATION]
-    items = [("", " ".join(dates.sentences(runway))) for runway in latencies]
+    items = [("", " ".join(forecast_text.sentences(runway))) for runway in latencies]
     if not any(runway.forecast.trend for runway in runways):
         return Section("Forecast", items=items)
-    items += [("", text) for r in (runways[0], *latencies) if (text := " ".join(dates.allowances(r)))]
+    items += [("", text) for r in (runways[0], *latencies) if (text := " ".join(forecast_text.allowances(r)))]
     length = duration(max(contents.history.windows.length, HOUR))
     text = f"When the trend of each day's busiest {length}, on the week's busy days, passes each limit."
     header = ("what", "limit", "passes it", "90% range", "back-test error", "peak now", "growth in 30 days")
@@ -91,12 +97,12 @@ def _forecast(contents: Contents) -> Section:
 def _runway(runway: Runway) -> Sequence[str]:
     found = runway.forecast
     return (
-        dates.subject(runway),
-        dates.limit(runway),
-        dates.day(found.expected) if found.expected else _NO_DATE[found.status],
-        dates.span(found) or UNKNOWN,
+        forecast_text.subject(runway),
+        forecast_text.limit(runway),
+        forecast_text.day(found.expected) if found.expected else _NO_DATE[found.status],
+        forecast_text.span(found) or UNKNOWN,
         percent(found.backtest.error if found.backtest else None),
-        dates.level(runway, found.level),
+        forecast_text.level(runway, found.level),
         percent(found.growth),
     )
 
@@ -139,7 +145,7 @@ def _classes(measurement: Measurement) -> Section:
     accounts = measurement.system.classes
     rows = [
         (name, rate(mean.throughput), duration(mean.response_time), duration(mean.response_time_p95))
-        for name in sorted(accounts, key=lambda name: -accounts[name].ledger.sum("response"))
+        for name in sorted(accounts, key=lambda name: -accounts[name].window_sums.sum("response"))
         if len(accounts) > 1 and (mean := accounts[name].quantities()).throughput > 0
     ]
     return Section("Classes of request", table=_table(("class", "rate", "response", "p95"), rows))

@@ -9,7 +9,7 @@ import pyarrow.csv
 import pyarrow.parquet as pq
 
 from oplaws.measure.measurement import Measurement
-from oplaws.measure.quantities import Account
+from oplaws.measure.quantities import WindowQuantities
 from oplaws.records import TIME
 
 _FORMULA = ("=", "+", "-", "@", "\t", "\r")  # a spreadsheet would run a cell that opens with one of these
@@ -23,9 +23,10 @@ def windows_table(measurement: Measurement) -> pa.Table:
         + np.round(windows.edges[np.append(windows.shown, len(windows))] * 1e6).astype(np.int64) * 1000
     )
 
-    def rows(device: str, name: str | None, account: Account) -> pa.Table:
+    def rows(device: str, name: str | None, by_window: WindowQuantities) -> pa.Table:
         columns = {
-            key: pa.array(values, from_pandas=True) for key, values in account.columns(windows.shown).items()
+            key: pa.array(values, from_pandas=True)
+            for key, values in by_window.columns(windows.shown).items()
         }
         labels = {
             k: pa.repeat(pa.scalar(v, pa.string()), len(edges) - 1)
@@ -37,10 +38,10 @@ def windows_table(measurement: Measurement) -> pa.Table:
 
     tables = []
     for device in (measurement.system, *measurement.devices):
-        if device.books.total.sums:
-            tables.append(rows(device.name, None, device.account))
+        if device.totals.overall.amounts:
+            tables.append(rows(device.name, None, device.by_window))
         if len(device.classes) > 1:
-            tables += [rows(device.name, name, account) for name, account in device.classes.items()]
+            tables += [rows(device.name, name, by_window) for name, by_window in device.classes.items()]
     return pa.concat_tables(tables)
 
 

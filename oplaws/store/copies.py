@@ -14,7 +14,7 @@ from oplaws.options import ReadOptions
 from oplaws.readers import registry
 from oplaws.readers.protocol import Batch
 from oplaws.store.increment import Increment
-from oplaws.store.logs import Counts, Log, Tally
+from oplaws.store.logs import Counts, Log, ReadSummary
 from oplaws.store.manifest import Manifest
 from oplaws.store.parts import extent, read_part, since
 from oplaws.store.reading import Opened, Reading, head_of
@@ -44,14 +44,14 @@ def _counts_if_stored(opened: Opened, log: Log, manifest: Manifest, workers: Wor
     counts, last = Counts(), Batch()
     try:
         for batch in reading.settled():
-            counts += Tally.of(batch).counts
+            counts += ReadSummary.of(batch).counts
             last = batch if batch.records else last
         tail, pending = reading.tail(live=True)
     except InputError:
         return None
     last = last if last.records else tail
     if last.records and all(_is_stored(name, table, manifest) for name, table in last.tables.items()):
-        return counts + Tally.of(tail, pending).counts
+        return counts + ReadSummary.of(tail, pending).counts
     return None
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import BinaryIO
 
-from oplaws.readers.text import Content
+from oplaws.readers.parsing.text import Content
 
 FIRST_MARK = 32
 STRIDE = 1 << 20

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 
 import pyarrow as pa
 
-from oplaws.readers import limits
+from oplaws.readers.parsing import input_bounds
 from oplaws.readers.protocol import Batch
 from oplaws.store import rejects
 from oplaws.store.location import Location
-from oplaws.store.logs import Log, Tally
+from oplaws.store.logs import Log, ReadSummary
 from oplaws.store.parts import REJECTS_TABLE, Part, since, write_parts
 from oplaws.store.reading import Opened, Reading
 from oplaws.workers import Workers
@@ -21,14 +21,14 @@ class Increment:
 
     log: Log  # as it stands with the increment
     parts: list[Part]
-    tally: Tally
+    tally: ReadSummary
 
 
 def stage(
     opened: Opened, old: Log, horizon: int | None, staging: Location, workers: Workers, live: bool
 ) -> Increment:
     """Read a log from its checkpoint into parts, leaving out the records that have expired."""
-    reading, settled = Reading(opened, old, workers), Tally()
+    reading, settled = Reading(opened, old, workers), ReadSummary()
 
     def tables(batch: Batch) -> Iterator[tuple[str, pa.Table]]:
         yield from ((name, since(name, rows, horizon)) for name, rows in batch.tables.items())
@@ -38,8 +38,8 @@ def stage(
     def settled_tables() -> Iterator[tuple[str, pa.Table]]:
         nonlocal settled
         for batch in reading.settled():
-            settled += Tally.of(batch)
-            limits.check_devices(len(settled.facts.devices), opened.name)
+            settled += ReadSummary.of(batch)
+            input_bounds.check_devices(len(settled.facts.devices), opened.name)
             yield from tables(batch)
 
     parts = write_parts(settled_tables(), staging, workers)
@@ -51,7 +51,7 @@ def stage(
         content=reading.fingerprint,
         checkpoint=reading.checkpoint,
         settled=old.settled + settled,
-        tail=Tally.of(last, pending),
+        tail=ReadSummary.of(last, pending),
     )
     parts = [part.dated(log.whole.last) if part.table == REJECTS_TABLE else part for part in parts]
     return Increment(log, parts, settled + log.tail)

@@ -11,16 +11,17 @@ from typing import NamedTuple
 from oplaws.errors import InputError
 from oplaws.options import ReadOptions
 from oplaws.progress import Advance, progress
-from oplaws.readers import limits, registry
-from oplaws.readers.refusal import NotALogError
-from oplaws.readers.text import open_content
+from oplaws.readers import registry
+from oplaws.readers.parsing import input_bounds
+from oplaws.readers.parsing.refusal import NotALogError
+from oplaws.readers.parsing.text import open_content
 from oplaws.store import copies, rejects, tails
 from oplaws.store.discovery import NAME_THEM, File
 from oplaws.store.fingerprint import match, signature
 from oplaws.store.increment import Increment, stage
 from oplaws.store.ingested import SHOWN_FILES, FileResult, PassedOver, summarised
 from oplaws.store.location import Location, explained
-from oplaws.store.logs import Counts, Log, Sighting, Tally
+from oplaws.store.logs import Counts, Log, ReadSummary, Sighting
 from oplaws.store.manifest import Manifest
 from oplaws.store.reading import Opened, head_of
 from oplaws.workers import Workers
@@ -154,7 +155,7 @@ class Ingestion:
             reason = " ".join(["it holds no usable record.", *causes])
             raise _PassOver(log.name, reason, warn=file.named or bool(causes))
         devices = self._devices | _devices(tally)
-        limits.check_devices(len(devices), log.name)
+        input_bounds.check_devices(len(devices), log.name)
         self._devices = devices
         if tally.counts.rejected:
             logger.warning(f"{log.name}: {rejects.described(tally)}")
@@ -194,7 +195,7 @@ def _unless_truncated(name: str, intact: Callable[[], bool]) -> Iterator[None]:
     raise _PassOver(name, "it was rotated while it was being read. The next run reads its copy.", warn=True)
 
 
-def _devices(tally: Tally) -> set[tuple[str | None, str]]:
+def _devices(tally: ReadSummary) -> set[tuple[str | None, str]]:
     return {(device.host, device.name) for device in tally.facts.devices}
 
 

@@ -27,7 +27,7 @@ class Counts:
 
 
 @dataclass(frozen=True)
-class Tally:
+class ReadSummary:
     """What a stretch of a log gave."""
 
     counts: Counts = field(default_factory=Counts)
@@ -37,7 +37,7 @@ class Tally:
     examples: tuple[tuple[int, str, str], ...] = ()  # the line, reason and text of the first rejects
 
     @staticmethod
-    def of(batch: Batch, pending: int = 0) -> "Tally":
+    def of(batch: Batch, pending: int = 0) -> "ReadSummary":
         """What one batch gave."""
         extents = [extent(name, table)[:2] for name, table in batch.tables.items() if table.num_rows]
         moments = [moment for pair in extents for moment in pair if moment is not None]
@@ -46,11 +46,13 @@ class Tally:
             for row in batch.rejects.slice(0, EXAMPLES).to_pylist()
         )
         counts = Counts(batch.records, batch.rejects.num_rows, int(batch.skipped), pending)
-        return Tally(counts, min(moments, default=None), max(moments, default=None), batch.facts, examples)
+        return ReadSummary(
+            counts, min(moments, default=None), max(moments, default=None), batch.facts, examples
+        )
 
-    def __add__(self, other: "Tally") -> "Tally":
+    def __add__(self, other: "ReadSummary") -> "ReadSummary":
         moments = [time for time in (self.first, self.last, other.first, other.last) if time is not None]
-        return Tally(
+        return ReadSummary(
             self.counts + other.counts,
             min(moments, default=None),
             max(moments, default=None),
@@ -78,11 +80,11 @@ class Log:
     options: ReadOptions
     content: Fingerprint = field(default_factory=Fingerprint)
     checkpoint: Checkpoint = field(default_factory=Checkpoint)
-    settled: Tally = field(default_factory=Tally)  # before the checkpoint
-    tail: Tally = field(default_factory=Tally)  # after it: read again when the log grows
+    settled: ReadSummary = field(default_factory=ReadSummary)  # before the checkpoint
+    tail: ReadSummary = field(default_factory=ReadSummary)  # after it: read again when the log grows
 
     @cached_property
-    def whole(self) -> Tally:
+    def whole(self) -> ReadSummary:
         """All that it has given so far."""
         return self.settled + self.tail
 

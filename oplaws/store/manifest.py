@@ -10,7 +10,7 @@ from oplaws.facts import Facts
 from oplaws.options import ReadOptions
 from oplaws.store.fingerprint import Fingerprint
 from oplaws.store.location import Location, explained
-from oplaws.store.logs import Checkpoint, Counts, Log, Sighting, Tally
+from oplaws.store.logs import Checkpoint, Counts, Log, ReadSummary, Sighting
 from oplaws.store.parts import PART_NAME, REJECTS_TABLE, TABLES, Part
 
 MANIFEST = "oplaws-manifest.json"
@@ -59,7 +59,7 @@ def dumps(manifest: Manifest) -> bytes:
     """The manifest as JSON. Logs mostly have the same facts, so each set of facts is written once."""
     facts: dict[Facts, int] = {}
 
-    def tally(of: Tally) -> dict[str, Any]:
+    def tally(of: ReadSummary) -> dict[str, Any]:
         return vars(of) | {"counts": vars(of.counts), "facts": facts.setdefault(of.facts, len(facts))}
 
     logs = [
@@ -94,9 +94,9 @@ def _checksum(data: dict[str, Any]) -> int:
 def _from_json(data: dict[str, Any], store: Location) -> Manifest:
     facts = [Facts.from_json(each) for each in data["facts"]]
 
-    def tally(of: dict[str, Any]) -> Tally:
+    def tally(of: dict[str, Any]) -> ReadSummary:
         examples = tuple(tuple(example) for example in of["examples"])
-        return Tally(Counts(**of["counts"]), of["first"], of["last"], facts[of["facts"]], examples)
+        return ReadSummary(Counts(**of["counts"]), of["first"], of["last"], facts[of["facts"]], examples)
 
     def part(of: dict[str, Any]) -> Part:
         if of["table"] not in TABLES or not PART_NAME.fullmatch(of["location"]):

@@ -12,9 +12,10 @@ import pyarrow.compute as pc
 from oplaws.errors import InputError
 from oplaws.options import ReadOptions
 from oplaws.progress import Advance
-from oplaws.readers import limits, registry
+from oplaws.readers import registry
+from oplaws.readers.parsing import input_bounds
+from oplaws.readers.parsing.text import Content
 from oplaws.readers.protocol import Batch, Chunk, State
-from oplaws.readers.text import Content
 from oplaws.store.logs import Checkpoint, Log
 from oplaws.workers import Workers
 
@@ -38,7 +39,7 @@ def head_of(opened: Opened, options: ReadOptions) -> Chunk:
     content, data, size = opened.content, b"", HEAD_BYTES
     content.seek(0)
     while len(data := data + content.read(size - len(data))) == size:
-        if content.binary or b"\n" in data or size > limits.LONGEST_LINE:
+        if content.binary or b"\n" in data or size > input_bounds.LONGEST_LINE:
             whole = data if content.binary else data[: data.rfind(b"\n") + 1]
             return Chunk(opened.name, whole or data.decode(errors="ignore").encode(), options, final=False)
         size *= 2
@@ -116,7 +117,7 @@ class Reading:
         before, data, lines = self.checkpoint, self._held + data, lines + self._held.count(b"\n")
         used = len(data) - batch.held_back
         self._held = data[used:]
-        limits.check_document(len(self._held), self._opened.name)
+        input_bounds.check_document(len(self._held), self._opened.name)
         line = before.line + lines - self._held.count(b"\n")
         self.checkpoint = Checkpoint(before.offset + used, line, batch.state)
         return not self._held and (batch.state == before.state or not before.offset)
@@ -133,8 +134,8 @@ class Reading:
                 yield data, _count_lines(data)
             else:
                 self._rest += block
-                if len(self._rest) > limits.LONGEST_LINE:
-                    limits.check_line(len(self._rest), self._opened.name, self._last_line())
+                if len(self._rest) > input_bounds.LONGEST_LINE:
+                    input_bounds.check_line(len(self._rest), self._opened.name, self._last_line())
 
     def _last_line(self) -> int:
         """The number of the line reached, counted afresh, since chunks before it may be in flight."""
@@ -153,13 +154,13 @@ class Reading:
     def _whole(self) -> bytes:
         data = io.BytesIO()
         while data.write(self._block()):
-            limits.check_document(data.tell(), self._opened.name)
+            input_bounds.check_document(data.tell(), self._opened.name)
         return data.getvalue()
 
     def _binary(self) -> Iterator[Batch]:
         content = self._opened.content
         if content.binary == self._reader.NAME == "parquet" and not content.compressed:
-            from oplaws.readers import parquet
+            from oplaws.readers.tables import parquet
 
             while self._block():  # for the fingerprint
                 pass

@@ -4,7 +4,7 @@ import pyarrow as pa
 
 from oplaws.errors import InputError
 from oplaws.records import LABEL, build
-from oplaws.store.logs import Tally
+from oplaws.store.logs import ReadSummary
 from oplaws.units import count, percent, printable
 
 MOST_REJECTED_SHARE = 0.2  # of what is new in a file
@@ -19,7 +19,7 @@ def stored(rejects: pa.Table, file: str) -> pa.Table:
     return build(STORED_REJECTS, rejects.num_rows, columns | {"file": printable(file)})
 
 
-def require_few(file: str, new: Tally, records_in_log: int) -> None:
+def require_few(file: str, new: ReadSummary, records_in_log: int) -> None:
     """Refuse a file whose new lines are too often bad to trust the rest."""
     bad = new.counts.rejected
     share = bad / max(bad + new.counts.records, 1)
@@ -31,7 +31,7 @@ def require_few(file: str, new: Tally, records_in_log: int) -> None:
         )
 
 
-def described(tally: Tally) -> str:
+def described(tally: ReadSummary) -> str:
     """How many records were rejected, with the first of them on lines of their own."""
     shown = (
         f"\n  {f'line {line}: ' if line else ''}{printable(reason)}: {printable(text)}"

@@ -15,17 +15,17 @@ import pyarrow.parquet as pq
 from oplaws.errors import InputError, UsageError
 from oplaws.facts import Facts
 from oplaws.options import Options
-from oplaws.readers import limits
+from oplaws.readers.parsing import input_bounds
 from oplaws.records import INTERVALS
 from oplaws.store import rejects
-from oplaws.store.assembly import assembled
+from oplaws.store.assemble.fragments import assembled
 from oplaws.store.dataset import Dataset, Reject, RowGroup, SourceSummary
 from oplaws.store.discovery import discover
 from oplaws.store.hosts import with_unique_names
 from oplaws.store.ingested import SHOWN_FILES
 from oplaws.store.ingestion import Ingestion
 from oplaws.store.location import Location
-from oplaws.store.logs import Log, Tally
+from oplaws.store.logs import Log, ReadSummary
 from oplaws.store.manifest import Manifest, load
 from oplaws.store.parts import Part, from_part, read_part, write_parts
 from oplaws.store.upkeep import unexpired
@@ -87,12 +87,12 @@ def _dataset(
     parts: list[Part], logs: list[Log], facts: Facts, scratch: Location, workers: Workers
 ) -> Dataset:
     intervals = [INTERVALS.empty_table(), *(read_part(part) for part in parts if part.table == "intervals")]
-    made = Tally()
+    made = ReadSummary()
 
     def assembled_visits() -> Iterator[tuple[str, pa.Table]]:
         nonlocal made
         for batch in assembled(parts, facts, workers):
-            made += Tally.of(batch)
+            made += ReadSummary.of(batch)
             intervals.extend(table for name, table in batch.tables.items() if name == "intervals")
             yield from ((name, table) for name, table in batch.tables.items() if name == "visits")
 
@@ -102,7 +102,7 @@ def _dataset(
     if made.counts.rejected:
         logging.getLogger("oplaws").warning(f"{names}: {rejects.described(made)}")
     table, facts = with_unique_names(pa.concat_tables(intervals), Facts.merge([facts, made.facts]))
-    limits.check_devices(len(facts.devices), names)
+    input_bounds.check_devices(len(facts.devices), names)
     summaries = [_summary(log) for log in logs]
     # A fragment that fits no other is found only now, when it no longer belongs to one file.
     summaries[0] = replace(summaries[0], rejected=summaries[0].rejected + made.counts.rejected)

@@ -7,7 +7,7 @@ from itertools import product
 
 from oplaws.store import tails
 from oplaws.store.location import Location
-from oplaws.store.logs import Counts, Log, Tally
+from oplaws.store.logs import Counts, Log, ReadSummary
 from oplaws.store.manifest import Manifest
 from oplaws.store.parts import PART_ROWS, REJECTS_TABLE, TABLES, Part, read_part, since, write_parts
 from oplaws.units import NANOSECONDS
@@ -57,7 +57,7 @@ def unexpired(manifest: Manifest) -> dict[str, Log]:
     for log in cut:
         share = expired * log.whole.counts.records // size
         expired, size = expired - share, size - log.whole.counts.records
-        logs[log.key] = replace(log, settled=log.settled + Tally(Counts(records=-share)))
+        logs[log.key] = replace(log, settled=log.settled + ReadSummary(Counts(records=-share)))
     return logs
 
 

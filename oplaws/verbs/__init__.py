@@ -1,1 +1,5 @@
-"""The public verbs, one a file. Each joins the stages into one job."""
+"""The public functions, one a file.
+
+In come sources and keywords; out comes a `Result`. Each joins the stages into one job. Read `analyze.py`
+first.
+"""

@@ -7,15 +7,15 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Unpack
 
-from oplaws.diagnose.check.judgement import Judgement, judge_run
-from oplaws.diagnose.check.verdicts import DEFAULT_TOLERANCE, PASS
+from oplaws.checking.judgement import Judgement, judge_run
+from oplaws.checking.verdicts import DEFAULT_TOLERANCE, PASS
 from oplaws.errors import UsageError
 from oplaws.files import check_outputs, write_whole
+from oplaws.fitting.sources import fitted_from, is_model_file
 from oplaws.measure.measurement import measure_sources
-from oplaws.models.sources import fitted_from, is_model_file
-from oplaws.models.targets import Target, Targets, parse_targets
 from oplaws.options import Keywords, Options, Sources, path_list, source_list
 from oplaws.plain import json_text
+from oplaws.prediction.limits import Limit, Limits, parse_limits
 from oplaws.render.check import check_json, check_markdown, check_text
 from oplaws.render.junit import check_junit
 from oplaws.units import parse_share
@@ -60,7 +60,7 @@ class CheckPlan:
 
     baseline: Sequence[str] = ()
     tolerance: float = DEFAULT_TOLERANCE
-    targets: Sequence[Target] = ()
+    targets: Sequence[Limit] = ()
     warn_only: bool = False
     outputs: Sequence[Path] = ()
 
@@ -70,7 +70,7 @@ def check(
     *,
     baseline: Sources | None = None,
     tolerance: float | str = DEFAULT_TOLERANCE,
-    limit: Targets | None = None,
+    limit: Limits | None = None,
     warn_only: bool = False,
     output: Sources | None = None,
     **options: Unpack[Keywords],
@@ -82,7 +82,7 @@ def check(
     plan = CheckPlan(
         source_list(baseline) if baseline else (),
         parse_share(tolerance, "--tolerance"),
-        parse_targets(limit, "--limit"),
+        parse_limits(limit, "--limit"),
         warn_only,
         path_list(output),
     )
@@ -115,7 +115,8 @@ def run_check(sources: list[str], options: Options, plan: CheckPlan) -> Check:
     if baseline and not is_model_file(names):
         shown = {device.name: device.servers for device in measurement.devices if device.servers >= 1}
         if any(
-            math.isnan(seen.servers) and name in shown for name, seen in baseline.evidence.devices.items()
+            math.isnan(observed.servers) and name in shown
+            for name, observed in baseline.evidence.devices.items()
         ):
             baseline = fitted_from(names, replace(whole, assumed_servers=shown))
     judgement = judge_run(measurement, baseline, ", ".join(names), plan.tolerance, plan.targets)

@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Unpack
 
 from oplaws.files import check_outputs, write_whole
+from oplaws.fitting.fit import fit_model
+from oplaws.fitting.fitted import Fitted
+from oplaws.fitting.service_shape import Family, families
 from oplaws.measure.measurement import measure_sources
-from oplaws.models.fitted import Fitted
-from oplaws.models.fitting import fit_model
-from oplaws.models.service import Family, families
 from oplaws.options import Keywords, Options, Source, Sources, path_list, source_list
 from oplaws.render.fit import fit_json, fit_text, model_file
 from oplaws.verbs.result import Result, frame

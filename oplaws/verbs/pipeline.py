@@ -8,13 +8,13 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any, TypeVar
 
-from oplaws.diagnose.check.verdicts import DEFAULT_TOLERANCE
+from oplaws.checking.verdicts import DEFAULT_TOLERANCE
 from oplaws.errors import UsageError
 from oplaws.files import check_outputs
 from oplaws.models import toml
-from oplaws.models.targets import Target, parse_targets
 from oplaws.models.toml import Entry
 from oplaws.options import Keywords, Options, ReadKeywords, ReadOptions
+from oplaws.prediction.limits import Limit, parse_limits
 from oplaws.units import parse_share
 from oplaws.verbs import analyze, check, report
 from oplaws.verbs.ingest import parse_retention
@@ -42,7 +42,7 @@ class Step:
 
     options: Options
     outputs: Sequence[Path] = ()
-    limits: Sequence[Target] = ()
+    limits: Sequence[Limit] = ()
     title: str = TITLE
 
 
@@ -116,11 +116,11 @@ def _check(entry: Entry, file: Entry, read: ReadOptions, now: datetime) -> tuple
     return replace(_options(file, entry), read=read), plan
 
 
-def _limits(entry: Entry) -> tuple[Target, ...]:
+def _limits(entry: Entry) -> tuple[Limit, ...]:
     limit = entry.child("limit", [])
     if not isinstance(limit.value, str | list | dict):
         raise limit.unlike('limits such as ["p95=250ms", "utilization=80%"]')
-    return _parsed(limit, parse_targets)
+    return _parsed(limit, parse_limits)
 
 
 def _options(*tables: Entry) -> Options:

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 
 from oplaws.errors import UsageError
+from oplaws.fitting.sources import fitted_from
 from oplaws.models.change import Change
-from oplaws.models.questions import Answer, answer
-from oplaws.models.sources import fitted_from
-from oplaws.models.targets import Targets, parse_targets
 from oplaws.options import Keywords, Options, Servers, Sources, by_name, parse_servers, source_list
+from oplaws.prediction.limits import Limits, parse_limits
+from oplaws.prediction.questions import Answer, answer
 from oplaws.render.predict import prediction_json, prediction_text
 from oplaws.verbs.result import Result, frame
 
@@ -51,7 +51,7 @@ def predict(
     users: Loads | None = None,
     with_servers: Servers | None = None,
     speed: float | str | Mapping[str, float] | Iterable[str] | None = None,
-    limit: Targets | None = None,
+    limit: Limits | None = None,
     find: str | None = None,
     **options: Unpack[Keywords],
 ) -> Prediction:
@@ -72,7 +72,7 @@ def predict(
         speed={name: _positive(text, "--speed") for name, text in by_name(speed or {})},
     )
     changes = [replace(change, **{key: each}) for key, value in given.items() for each in _points(value, key)]
-    targets = parse_targets(limit, "--limit")
+    targets = parse_limits(limit, "--limit")
     return Prediction(answer(fitted_from(source_list(sources), shared), changes or [change], targets, find))
 
 

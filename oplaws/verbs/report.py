@@ -6,12 +6,12 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Unpack
 
-from oplaws.diagnose.report.contents import Contents, contents
-from oplaws.diagnose.report.periods import Periods
 from oplaws.files import check_outputs, write_whole
-from oplaws.models.targets import Target, Targets, parse_targets
 from oplaws.options import Keywords, Options, Sources, path_list, source_list
+from oplaws.prediction.limits import Limit, Limits, parse_limits
 from oplaws.render.report import as_html, as_json, as_markdown, as_text
+from oplaws.reporting.contents import Contents, contents
+from oplaws.reporting.periods import Periods
 from oplaws.store.sources import open_sources
 from oplaws.verbs.result import Result, frame
 from oplaws.workers import open_workers
@@ -39,7 +39,7 @@ def report(
     sources: Sources,
     *,
     output: Sources | None = None,
-    limit: Targets | None = None,
+    limit: Limits | None = None,
     title: str | None = None,
     **options: Unpack[Keywords],
 ) -> Report:
@@ -48,7 +48,7 @@ def report(
     `output` names one or more .html or .md files.
     """
     paths, title = path_list(output), title or TITLE
-    limits = parse_targets(limit, "--limit")
+    limits = parse_limits(limit, "--limit")
     found = write_report(source_list(sources), Options.of(options), paths, limits, title)
     return Report(found, title, paths)
 
@@ -57,7 +57,7 @@ def write_report(
     sources: list[str],
     options: Options,
     outputs: Sequence[Path],
-    limits: Sequence[Target] = (),
+    limits: Sequence[Limit] = (),
     title: str = TITLE,
 ) -> Contents:
     """The report from options that are already parsed."""

@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from oplaws.diagnose.diagnosis import Diagnosis
-from oplaws.diagnose.report.runway import Runway
 from oplaws.errors import InputError
 from oplaws.files import write_whole
 from oplaws.options import Source
 from oplaws.plain import SCHEMA
 from oplaws.render import prometheus
 from oplaws.render.layout import bullets, sections
+from oplaws.reporting.runway import Runway
 from oplaws.store.ingested import Ingested
 from oplaws.verbs.analyze import Analysis, write_analysis
 from oplaws.verbs.check import Check, run_check

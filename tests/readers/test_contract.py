@@ -18,8 +18,8 @@ from reading import FIXTURES, assembled, read_in_pieces
 from oplaws.errors import OplawsError
 from oplaws.options import ReadOptions
 from oplaws.readers import registry
+from oplaws.readers.parsing.text import binary_kind, open_content
 from oplaws.readers.protocol import REJECTS, Chunk, Reader
-from oplaws.readers.text import binary_kind, open_content
 from oplaws.records import SCHEMAS, TIME_COLUMNS
 
 # These are tried last, as they take any table, or any line that opens like a common access log.

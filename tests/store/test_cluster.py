@@ -12,7 +12,7 @@ import oplaws
 from oplaws import workers
 from oplaws.errors import InputError, UsageError
 from oplaws.progress import watcher
-from oplaws.readers.limits import check_devices
+from oplaws.readers.parsing.input_bounds import check_devices
 from oplaws.store import parts, reading
 
 distributed = pytest.importorskip("distributed")

@@ -13,7 +13,7 @@ from store_logs import HEADER, append, line, lines, opened, stored, write
 
 import oplaws
 from oplaws.errors import InputError
-from oplaws.readers.text import Content
+from oplaws.readers.parsing.text import Content
 from oplaws.store import fingerprint, ingestion, reading, upkeep
 
 

@@ -10,7 +10,7 @@ from store_logs import BEGINNING, HEADER, append, line, lines, numbers_in, opene
 import oplaws
 from oplaws.errors import InputError, UsageError
 from oplaws.options import ReadOptions
-from oplaws.readers import limits
+from oplaws.readers.parsing import input_bounds
 from oplaws.store import reading, upkeep, writing
 from oplaws.store.location import Location
 from oplaws.store.manifest import load
@@ -177,7 +177,7 @@ def test_a_file_that_rotation_removes_during_a_run_is_passed_over(log, store, mo
 
 
 def test_too_many_devices_across_runs_are_refused(log, store, monkeypatch):
-    monkeypatch.setattr(limits, "MOST_DEVICES", 1)
+    monkeypatch.setattr(input_bounds, "MOST_DEVICES", 1)
     oplaws.ingest(write(log, [1]), store)
     log.write_text(HEADER + line(2).replace("db", "web"))
     with pytest.raises(InputError, match="2 devices"):
@@ -186,7 +186,7 @@ def test_too_many_devices_across_runs_are_refused(log, store, monkeypatch):
 
 def test_an_endless_line_is_refused_by_its_number(log, store, monkeypatch):
     monkeypatch.setattr(reading, "CHUNK_BYTES", 200)
-    monkeypatch.setattr(limits, "LONGEST_LINE", 1000)
+    monkeypatch.setattr(input_bounds, "LONGEST_LINE", 1000)
     append(write(log, range(30)), "x" * 2000)
     with pytest.raises(InputError, match="line 32: the line is longer"):
         oplaws.ingest(log, store)

@@ -8,7 +8,8 @@ from store_logs import BEGINNING, append, line, lines, opened, write
 
 import oplaws
 from oplaws.errors import UsageError
-from oplaws.store import assembly, parts, reading
+from oplaws.store import parts, reading
+from oplaws.store.assemble import fragments
 from oplaws.store.dataset import read_row_groups
 
 DAY = 86_400
@@ -95,7 +96,7 @@ def test_chunks_read_ahead_are_read_again_when_the_state_changes(log, monkeypatc
 
 @pytest.mark.parametrize("bucket_rows", [7, 1000])
 def test_events_pair_across_files_and_runs(log, store, monkeypatch, bucket_rows):
-    monkeypatch.setattr(assembly, "BUCKET_ROWS", bucket_rows)
+    monkeypatch.setattr(fragments, "BUCKET_ROWS", bucket_rows)
     for event, delay in (("completion", 3), ("arrival", 0)):
         rows = "".join(f"{n + delay},d{n % 4},{event},j{n}\n" for n in range(20))
         log.write_text("time,device,event,job\n" + rows)

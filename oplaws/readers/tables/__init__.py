@@ -1,1 +1,4 @@
-"""Tables of visits, events or counters, whichever kind of file held their cells."""
+"""Tables with headers, in CSV, JSON, Parquet or a workbook.
+
+In come cells; out come visits, events or counters, as the headers decide. Read `read.py` first.
+"""

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from oplaws.readers.lines import Lines, Rejects, line_offsets, mask
+from oplaws.readers.parsing.lines import Lines, Rejects, line_offsets, mask
 from oplaws.readers.protocol import Chunk
 from oplaws.readers.tables.dialect import SPACES, Dialect
 

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from oplaws.columns import codes, firsts
 from oplaws.errors import InputError
-from oplaws.readers.assemble.columns import codes, firsts
-from oplaws.readers.tables.counting import Series, is_cumulative
 from oplaws.readers.tables.rates import interval_sums, read_rates
 from oplaws.readers.tables.roles import COUNTERS, RATES
+from oplaws.readers.tables.running_totals import Series, is_cumulative
 from oplaws.readers.tables.sheet import Found, Sheet
-from oplaws.readers.tables.stays import to_nanoseconds
+from oplaws.readers.tables.visit_times import to_nanoseconds
 from oplaws.records import READINGS, build
 from oplaws.units import NANOSECONDS
 

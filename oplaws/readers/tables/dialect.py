@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from oplaws.readers.lines import head_lines
+from oplaws.readers.parsing.lines import head_lines
 from oplaws.readers.protocol import Chunk
 from oplaws.readers.tables.roles import meaning, score
 

@@ -6,7 +6,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from oplaws.errors import InputError
-from oplaws.readers.lines import Column, flat
+from oplaws.readers.parsing.lines import Column, flat
 
 SAMPLE = 2000  # cells of a column that are looked at for the decimal mark
 

@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from oplaws.errors import InputError
-from oplaws.readers.lines import mask, numbers
+from oplaws.readers.parsing.lines import mask, numbers
 from oplaws.readers.tables.roles import PERCENT, meaning
 from oplaws.readers.tables.sheet import Sheet
 

@@ -4,11 +4,11 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 
 from oplaws.errors import InputError, suggest
-from oplaws.readers.durations import split_unit
-from oplaws.readers.lines import Column, Lines
+from oplaws.readers.parsing.lines import Column, Lines
+from oplaws.readers.parsing.times.durations import split_unit
 from oplaws.readers.protocol import Batch, Chunk, State
+from oplaws.readers.tables.ambiguous_columns import settle_roles
 from oplaws.readers.tables.counters import read_busy_periods, read_counters
-from oplaws.readers.tables.doubts import settle_roles
 from oplaws.readers.tables.events import read_events
 from oplaws.readers.tables.roles import (
     COUNTERS,

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from functools import lru_cache
 
 from oplaws.errors import InputError, UsageError, suggest
-from oplaws.readers.durations import split_unit
+from oplaws.readers.parsing.times.durations import split_unit
 
 Roles = dict[str, str]  # role to header
 

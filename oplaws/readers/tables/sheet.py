@@ -11,15 +11,15 @@ import pyarrow.compute as pc
 
 from oplaws.errors import InputError
 from oplaws.facts import DeviceFacts, Facts
-from oplaws.readers.dates import DAY
-from oplaws.readers.durations import parse_durations, split_unit
-from oplaws.readers.limits import check_classes, check_devices
-from oplaws.readers.lines import Column, Lines, Rejects, flat, mask, numbers, trimmed
+from oplaws.readers.parsing.input_bounds import check_classes, check_devices
+from oplaws.readers.parsing.lines import Column, Lines, Rejects, flat, mask, numbers, trimmed
+from oplaws.readers.parsing.times.dates import DAY
+from oplaws.readers.parsing.times.durations import parse_durations, split_unit
+from oplaws.readers.parsing.times.timestamps import Times, parse_times
+from oplaws.readers.parsing.times.zones import LATEST_STRAGGLER
 from oplaws.readers.protocol import REJECTS, Batch, Chunk, State
 from oplaws.readers.tables.bare_clocks import clock_advice
 from oplaws.readers.tables.roles import LENGTHS, Roles
-from oplaws.readers.times import Times, parse_times
-from oplaws.readers.zones import LATEST_STRAGGLER
 from oplaws.records import LABEL, SCHEMAS, SYSTEM, build
 from oplaws.units import TIME_UNITS
 

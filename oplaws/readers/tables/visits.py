@@ -7,11 +7,11 @@ import pyarrow as pa
 
 from oplaws.errors import InputError
 from oplaws.facts import DeviceFacts
-from oplaws.readers.lines import mask
+from oplaws.readers.parsing.lines import mask
 from oplaws.readers.tables.outcomes import OUTCOMES, UNSAID, outcome_code
 from oplaws.readers.tables.roles import given_roles, meaning
 from oplaws.readers.tables.sheet import Found, Sheet
-from oplaws.readers.tables.stays import Stays, read_stays
+from oplaws.readers.tables.visit_times import VisitTimes, read_stays
 
 MOST_SERVER_IDS = 10_000
 MOST_OVERLAPPING_SHARE = 0.2  # of a server's visits, past which it plainly serves several at once
@@ -48,7 +48,7 @@ def _follows_jobs(sheet: Sheet) -> bool:
     return stated or "device" in sheet or options.device is not None
 
 
-def _with_outcomes(sheet: Sheet, stays: Stays) -> tuple[Stays, pa.Array | None]:
+def _with_outcomes(sheet: Sheet, stays: VisitTimes) -> tuple[VisitTimes, pa.Array | None]:
     """Each visit's outcome, from its status and from the times that it lacks."""
     arrival, start, completion = stays.arrival, stays.start, stays.completion
     if "outcome" not in sheet and completion.known.all() and (start is None or start.known.all()):
@@ -80,10 +80,10 @@ def _with_outcomes(sheet: Sheet, stays: Stays) -> tuple[Stays, pa.Array | None]:
     codes = np.select([~completion.known, (said == UNSAID) | (said == _RUNNING)], [_RUNNING, _OK], said)
     unsaid = completion.known & (mask(sheet.labels("outcome").is_null()) if "outcome" in sheet else True)
     outcome = pa.DictionaryArray.from_arrays(codes.astype(np.int32), list(OUTCOMES), mask=unsaid)
-    return Stays(arrival, start, completion), outcome
+    return VisitTimes(arrival, start, completion), outcome
 
 
-def _reject_disorder(sheet: Sheet, stays: Stays) -> None:
+def _reject_disorder(sheet: Sheet, stays: VisitTimes) -> None:
     for first, last, reason in (
         (stays.arrival, stays.completion, "the completion is before the arrival"),
         (stays.arrival, stays.start, "the start of service is before the arrival"),
@@ -117,7 +117,7 @@ def _weights(sheet: Sheet) -> np.ndarray:
 
 
 def _with_server_ids(
-    sheet: Sheet, devices: list[DeviceFacts], device: pa.DictionaryArray, stays: Stays
+    sheet: Sheet, devices: list[DeviceFacts], device: pa.DictionaryArray, stays: VisitTimes
 ) -> list[DeviceFacts]:
     server = sheet.labels("server")
     rows = np.flatnonzero(sheet.keep & mask(server.is_valid()))
@@ -137,7 +137,7 @@ def _with_server_ids(
     return [replace(facts, server_ids=tuple(sorted(ids.get(facts.name, ())))) for facts in devices]
 
 
-def _overlap(stays: Stays, rows: np.ndarray, server: np.ndarray) -> bool:
+def _overlap(stays: VisitTimes, rows: np.ndarray, server: np.ndarray) -> bool:
     """Whether a server often starts one visit before it has ended the last."""
     if stays.start is None:
         return False

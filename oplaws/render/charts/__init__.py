@@ -1,4 +1,7 @@
-"""A report's charts, as inline SVG. Importing this package loads matplotlib."""
+"""A report's charts. Importing this package loads matplotlib.
+
+In come a report's `Contents`; out comes inline SVG. Read `gallery.py` first.
+"""
 
 import logging
 

@@ -8,10 +8,8 @@ from matplotlib.patches import FancyArrowPatch
 from matplotlib.path import Path
 
 from oplaws.diagnose.diagnosis import Diagnosis
-from oplaws.diagnose.report.contents import Contents
-from oplaws.diagnose.report.series import service_shape
 from oplaws.measure.routing import Route
-from oplaws.models.targets import UTILIZATION
+from oplaws.prediction.limits import UTILIZATION
 from oplaws.render.charts.canvas import (
     BLUE,
     FAINT,
@@ -28,6 +26,8 @@ from oplaws.render.charts.canvas import (
     label,
 )
 from oplaws.render.charts.scales import PERCENT, highest, scale, time_unit
+from oplaws.reporting.contents import Contents
+from oplaws.reporting.series import service_shape
 from oplaws.units import count, duration, number, percent
 
 MOST_BARS = 8

@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
-from oplaws.diagnose.findings import Finding
-from oplaws.diagnose.report.contents import Contents
+from oplaws.findings import Finding
 from oplaws.render.charts import devices, history, load
 from oplaws.render.charts.canvas import Chart, house_style
+from oplaws.reporting.contents import Contents
 
 
 def gallery(contents: Contents, anomalies: Sequence[Finding]) -> list[Chart]:

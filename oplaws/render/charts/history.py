@@ -8,14 +8,10 @@ from matplotlib.axes import Axes
 from matplotlib.colors import BoundaryNorm
 from matplotlib.ticker import MaxNLocator
 
-from oplaws.diagnose.findings import Finding
-from oplaws.diagnose.report import dates as words
-from oplaws.diagnose.report.contents import Contents
-from oplaws.diagnose.report.runway import Runway, utilization_limit
-from oplaws.diagnose.report.series import Steps, timeline, trend_band, week
+from oplaws.findings import Finding
+from oplaws.forecast.crossing import MONTH, to_date
 from oplaws.measure.measurement import Measurement
-from oplaws.models.forecast import MONTH, to_date
-from oplaws.models.targets import UTILIZATION
+from oplaws.prediction.limits import UTILIZATION
 from oplaws.render.charts.canvas import (
     BLUE,
     GREEN,
@@ -42,6 +38,10 @@ from oplaws.render.charts.scales import (
     time_unit,
     zone,
 )
+from oplaws.reporting import forecast_text as words
+from oplaws.reporting.contents import Contents
+from oplaws.reporting.runway import Runway, utilization_limit
+from oplaws.reporting.series import Steps, timeline, trend_band, week
 from oplaws.units import NANOSECONDS, duration
 
 MOST_FORECASTS = 2

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 from matplotlib.axes import Axes
 
-from oplaws.diagnose.report import series
-from oplaws.diagnose.report.contents import Contents
-from oplaws.diagnose.report.series import Curve
 from oplaws.queueing.bounds import Bounds
 from oplaws.render.charts.canvas import BLUE, GREY, INK, ORANGE, RED, SKY, Chart, Key, canvas, finish
 from oplaws.render.charts.scales import highest, rate_unit, scale, time_unit
+from oplaws.reporting import series
+from oplaws.reporting.contents import Contents
+from oplaws.reporting.series import Curve
 from oplaws.units import duration, number
 
 _FEWEST_DOTS = 3

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import MaxNLocator
 
-from oplaws.diagnose.findings import zone_name
+from oplaws.measure.clock import zone_name
 from oplaws.measure.measurement import Measurement
 from oplaws.units import NANOSECONDS, duration, parse_duration, rate, to_datetime
 

@@ -1,0 +1,50 @@
+"""What went wrong, and when.
+
+In comes a `Measurement`; out come findings. Detectors see events, and events join into incidents. Read
+`find_anomalies` below first.
+"""
+
+import numpy as np
+
+from oplaws.anomalies.backlogs import pileups
+from oplaws.anomalies.events import windows_of, worth_watching
+from oplaws.anomalies.gaps import gaps
+from oplaws.anomalies.incidents import finding, incidents
+from oplaws.anomalies.moves import moves
+from oplaws.anomalies.shifts import mix_shifts, visit_shifts
+from oplaws.anomalies.slowdowns import slowdowns
+from oplaws.anomalies.stalls import stalls
+from oplaws.anomalies.surges import surges
+from oplaws.findings import SEVERITIES, Finding
+from oplaws.measure.capacity import Capacity
+from oplaws.measure.measurement import Measurement
+
+MOST_FINDINGS = 12
+
+
+def find_anomalies(measurement: Measurement, capacity: Capacity) -> list[Finding]:
+    """A finding for each incident, in order of time. Of very many, the gravest and longest are kept."""
+    devices = [device for device in measurement.distinct if worth_watching(device)]
+    piles = [pileup for device in devices for pileup in pileups(device, measurement)]
+    events = [
+        *(event for device in devices for event in stalls(device, measurement)),
+        *(event for device in devices for event in slowdowns(device, measurement)),
+        *gaps(devices, measurement),
+        *surges(devices, measurement),
+        *mix_shifts(measurement),
+        *visit_shifts(devices, measurement),
+        *(pileup.event for pileup in piles if pileup.alarming),
+        *moves(measurement, capacity),
+    ]
+    found = incidents(events, piles, measurement)
+    calm = np.ones(len(measurement.windows), bool)
+    for incident in found:
+        if incident.cause.kind != "gap":
+            calm[windows_of(incident.cause.start, incident.end, measurement)] = False
+    found.sort(key=lambda each: (SEVERITIES.index(each.cause.severity), each.cause.start - each.end))
+    kept = sorted(found[:MOST_FINDINGS], key=lambda each: each.cause.start)
+    findings = [finding(incident, calm, measurement) for incident in kept]
+    if more := len(found) - len(kept):
+        message = f"Lesser anomalies are not listed, {more:,} in all. To see them, narrow --from and --to."
+        findings.append(Finding("assumption", "info", None, message))
+    return findings

@@ -1,0 +1,45 @@
+"""Times in which another device was busier than the bottleneck of the whole period."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from oplaws.anomalies.episodes import FEWEST_WINDOWS
+from oplaws.anomalies.events import Event
+from oplaws.anomalies.outliers import threshold
+from oplaws.anomalies.signals import noise
+from oplaws.arithmetic import divide
+from oplaws.measure.capacity import Capacity
+from oplaws.measure.measurement import Measurement
+from oplaws.units import percent
+
+_AHEAD = 1.1  # times the bottleneck's utilization
+_LOADED = 0.3  # the utilization below which nothing limits the system
+_FEWEST_WINDOWS = 5
+_RIVALS = 10
+
+
+def moves(measurement: Measurement, capacity: Capacity) -> Iterator[Event]:
+    """For each of the next busiest devices, the stretch in which it led by most."""
+    if capacity.bottleneck is None or len(measurement.windows) < FEWEST_WINDOWS:
+        return
+    name, edges = capacity.bottleneck.name, measurement.windows.edges
+    usual = divide(*capacity.bottleneck.by_window.ratios()["utilization"])
+    for device in capacity.ranked[1 : _RIVALS + 1]:
+        own = divide(*device.by_window.ratios()["utilization"])
+        lead = np.nan_to_num(own - usual)
+        running = np.concatenate([[0], np.cumsum(np.nan_to_num(own - np.maximum(_AHEAD * usual, _LOADED)))])
+        after = int(np.argmax(running - np.minimum.accumulate(running)))
+        first = after - int(np.argmin(running[after::-1]))
+        if after - first < _FEWEST_WINDOWS:
+            continue
+        variance = max(noise(lead, np.ones(len(lead))), lead[first:after].var())
+        if lead[first:after].sum() > threshold(len(lead)) * np.sqrt(variance * (after - first)):
+            high, low = np.nanmean(own[first:after]), np.nanmean(usual[first:after])
+            sentence = (
+                f"The bottleneck was {device.name}, {percent(high)} busy while {name} was {percent(low)} busy"
+            )
+            size = float(divide(high, low))
+            yield Event(
+                "bottleneck_moved", device.name, edges[first], edges[after], size, sentence, "info", False
+            )

@@ -1,0 +1,222 @@
+"""The latency that the baseline system would have shown under this run's own arrivals, or its users.
+
+Each visit keeps its rank among its class's service times, and takes the baseline's time of that rank. So the
+luck of which visit was long, which is most of the noise in a busy queue, is the same on both sides.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from oplaws.arithmetic import divide
+from oplaws.checking.pairs import Pair
+from oplaws.checking.verdicts import Split
+from oplaws.fitting.evidence import Observed
+from oplaws.fitting.fitted import Fitted
+from oplaws.fitting.logged_jobs import ELSEWHERE, LoggedJobs
+from oplaws.fitting.observing import relative_to_class
+from oplaws.fitting.stratified_means import ANY_CLASS, FEWEST_IN_A_STRATUM
+from oplaws.measure.uncertainty import student
+from oplaws.models.latencies import MEAN, run
+from oplaws.queueing.engine import Closed, Open, Station
+from oplaws.queueing.shapes import draw_by_slices
+
+_STEPS = 2_000_000  # over all of the replays that set the limits
+_FEWEST_REPLAYS, _MOST_REPLAYS = 20, 80
+_SURE = 3.3  # standard deviations of those replays
+_CHANGED = 3.0  # standard errors, past which a change of visits is real
+_UNCALIBRATED = 1.1  # allowance for the network and the like, where no baseline log shows what they take
+_SMOOTH = 50_000  # draws behind the baseline's quantiles
+
+
+@dataclass(frozen=True)
+class Expected:
+    """Rows of `latencies.STATISTICS`: for whole jobs, and then for each of the logged devices."""
+
+    measured: np.ndarray
+    predicted: np.ndarray
+    limit: np.ndarray
+    unexplained: np.ndarray  # of each row's mean, what is left once the run's own service times are replayed
+    split: Split
+
+
+@dataclass(frozen=True)
+class _Substitute:
+    """How the baseline would have served one device's visits."""
+
+    steps: np.ndarray  # in order of their rank
+    means: np.ndarray  # of the baseline, for each one's class
+    shape: np.ndarray  # rows of (share, value)
+    count: float  # behind the shape
+    ratio: float
+    error: float
+
+    def typical(self) -> np.ndarray:
+        draws = np.sort(
+            draw_by_slices(self.shape.tolist(), max(_SMOOTH, len(self.steps)), np.random.default_rng(0))
+        )
+        cuts = np.arange(len(self.steps) + 1) * len(draws) // len(self.steps)
+        return self._scaled(np.add.reduceat(draws, cuts[:-1]) / np.diff(cuts))
+
+    def drawn(self, rng: np.random.Generator) -> np.ndarray:
+        """As far from the typical as two samples of these sizes may be from each other."""
+        shares, values = self.shape.T
+        doubtful = np.column_stack([rng.gamma(shares * self.count) + 1e-12, values])
+        if len(values) > 1 and values[-2] > 0:  # nothing is known of what lies beyond the longest seen
+            doubtful[-1, 1] *= (values[-1] / values[-2]) ** abs(rng.standard_normal())
+        draws = np.sort(draw_by_slices(doubtful.tolist(), len(self.steps), rng))
+        return self._scaled(draws) * math.exp(self.error * rng.standard_normal())
+
+    def _scaled(self, relative: np.ndarray) -> np.ndarray:
+        times = self.means * relative
+        return times * self.means.sum() / times.sum() if times.any() else times
+
+
+@dataclass(frozen=True)
+class Replays:
+    """A run's jobs, to be served again. With no baseline, its own service times are shuffled instead."""
+
+    fitted: Fitted
+    logged_jobs: LoggedJobs
+    pairs: Sequence[Pair]  # in the order of the logged devices
+    baseline: Observed | None  # its whole jobs
+
+    def expected(self, tolerance: float) -> Expected:
+        """The limit is the latency of a system that is slower by the tolerance, and unlucky as well."""
+        rng, work, slower = np.random.default_rng(0), self.logged_jobs.jobs.work, 1 + tolerance
+        measured = np.array([self.fitted.evidence.system.latency, *(pair.run.latency for pair in self.pairs)])
+        own = self._latencies(work)
+        missed = self._missed_by_users(own, measured) if self._closed else self._missed(own)
+        count = int(np.clip(_STEPS / len(work), _FEWEST_REPLAYS, _MOST_REPLAYS))
+        logs = np.log(np.maximum([self._latencies(self._drawn(rng) * slower) for _ in range(count)], 1e-12))
+        limit = np.exp(logs.mean(axis=0) + student(count - 1, _SURE) * logs.std(axis=0, ddof=1))
+        if self.baseline is None:
+            stages = [
+                np.mean([self._latencies(self._drawn(rng)) for _ in range(_FEWEST_REPLAYS // 2)], axis=0)
+            ] * 3
+        else:
+            stages = [self._latencies(each) for each in self._stages]
+        limit = np.maximum(limit, stages[0] * slower)
+        if not self._closed:
+            limit[:, MEAN] = np.minimum(
+                limit[:, MEAN], np.maximum(self._latencies(work * slower), own * slower)[:, MEAN]
+            )
+        calibrated = self.baseline is not None and self.baseline.replayed[MEAN] > 0
+        limit = (limit + missed + np.abs(missed) * tolerance) * (1 if calibrated else _UNCALIBRATED)
+        start = math.nan if self.baseline is None else self.baseline.latency[MEAN]
+        means = [start, *(stage[0, MEAN] + missed[0, MEAN] for stage in (*stages, own)), measured[0, MEAN]]
+        unexplained = (measured - own - missed)[:, MEAN]
+        return Expected(measured, stages[0] + missed, limit, unexplained, Split(*np.diff(means).tolist()))
+
+    @property
+    def _closed(self) -> bool:
+        return self.fitted.model.classes[0].closed
+
+    @cached_property
+    def _stations(self) -> list[Station]:
+        return [
+            Station(pair.name, (pair.run.service and pair.servers) or math.inf, _shares(pair))
+            for pair in self.pairs
+        ]
+
+    def _latencies(self, work: np.ndarray) -> np.ndarray:
+        jobs, (load,) = self.logged_jobs.with_work(work), self.fitted.model.classes
+        source: Open | Closed = Open(jobs, self.logged_jobs.arrival)
+        if load.closed:
+            think_times = np.random.default_rng(0).exponential(load.think_time, len(jobs))
+            source = Closed(jobs, min(load.users or 1, len(jobs)), think_times)
+        return run(self._stations, [source]).latencies(len(self.pairs))
+
+    def _missed_by_users(self, own: np.ndarray, measured: np.ndarray) -> np.ndarray:
+        """Replayed users do not think as the real ones did, so the run's own arrivals say what to expect."""
+        as_logged = run(self._stations, [Open(self.logged_jobs.jobs, self.logged_jobs.arrival)]).latencies(
+            len(self.pairs)
+        )
+        return np.minimum(as_logged + self._missed(as_logged), measured) - own
+
+    def _missed(self, own: np.ndarray) -> np.ndarray:
+        """What a replay of the baseline's own log missed, carried to this load in the more lenient way."""
+        observed = [
+            self.baseline or Observed(),
+            *((self.baseline and pair.baseline) or Observed() for pair in self.pairs),
+        ]
+        replayed = np.array([each.replayed for each in observed])
+        missed = np.nan_to_num(np.array([each.latency for each in observed]) - replayed)
+        return np.maximum(missed, missed * np.nan_to_num(divide(own, replayed), nan=1))
+
+    @cached_property
+    def _substitutes(self) -> list[_Substitute]:
+        found = (_substitute(self.logged_jobs, index, pair) for index, pair in enumerate(self.pairs))
+        return [each for each in found if each]
+
+    @cached_property
+    def _fewer_visits(self) -> np.ndarray:
+        """The factor on each step's work that stands for the baseline's visits, where those have changed."""
+        ratios = [
+            pair.visits.value
+            if pair.visits and abs(pair.visits.value - 1) > _CHANGED * pair.visits.error
+            else 1
+            for pair in self.pairs
+        ]
+        factors = [
+            0 if pair.baseline is None and pair.run.visits else 1 / max(ratio, 0.01)
+            for pair, ratio in zip(self.pairs, ratios, strict=True)
+        ]
+        return np.array(factors)[self.logged_jobs.jobs.device]
+
+    @cached_property
+    def _stages(self) -> list[np.ndarray]:
+        """The baseline's work; then with the run's visits; then with its mean service times as well."""
+        work, as_slow = self.logged_jobs.jobs.work.copy(), self.logged_jobs.jobs.work.copy()
+        for each in self._substitutes:
+            work[each.steps] = each.typical()
+            as_slow[each.steps] = work[each.steps] * each.ratio
+        return [work * self._fewer_visits, work, as_slow]
+
+    def _drawn(self, rng: np.random.Generator) -> np.ndarray:
+        work = self.logged_jobs.jobs.work.copy()
+        for each in self._substitutes:
+            work[each.steps] = (
+                each.drawn(rng)
+                if self.baseline
+                else each.means * rng.permutation(work[each.steps] / np.maximum(each.means, 1e-300))
+            )
+        return work * self._fewer_visits
+
+
+def _shares(pair: Pair) -> bool:
+    return bool(pair.run_device and pair.run_device.shares_processor)
+
+
+def _substitute(logged_jobs: LoggedJobs, index: int, pair: Pair) -> _Substitute | None:
+    """Visits that failed, and those of classes that the baseline lacks, keep their own times."""
+    before, now = pair.baseline, pair.run.service
+    if (
+        not (before and before.service and before.class_shape and now and pair.service)
+        or pair.name == ELSEWHERE
+    ):
+        return None
+    steps = np.flatnonzero((logged_jobs.jobs.device == index) & ~logged_jobs.step_failed)
+    job_class, shape, strata = logged_jobs.step_class[steps], before.class_shape, before.service.strata
+    names = logged_jobs.classes
+    if not now.shares_classes_with(before.service):
+        job_class, names = np.zeros_like(job_class), (ANY_CLASS,)
+        strata = before.service.pooled(lambda *_: (ANY_CLASS, 0)).strata
+        shape = (pair.baseline_device and pair.baseline_device.service_shape) or shape
+    known = [strata.get((name, 0), (0, 0, 0)) for name in names]
+    means = np.array([mean if count >= FEWEST_IN_A_STRATUM else np.nan for count, mean, _ in known])[
+        job_class
+    ]
+    steps, job_class, means = (values[~np.isnan(means)] for values in (steps, job_class, means))
+    if not len(steps) or not 0 < pair.service.value < math.inf:
+        return None
+    shuffled = np.random.default_rng(0).permutation(len(steps))  # so that ties fall in no order
+    relative = relative_to_class(logged_jobs.jobs.work[steps], job_class)
+    order = shuffled[np.argsort(np.round(relative[shuffled], 6), kind="stable")]
+    ratio = pair.service
+    return _Substitute(
+        steps[order], means[order], np.array(shape), before.service.count, ratio.value, ratio.error
+    )

@@ -1,0 +1,51 @@
+"""Runs whose latencies cannot be passed, whatever they are compared with."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from oplaws.checking.verdicts import INCONCLUSIVE, Reason
+from oplaws.measure.capacity import offered_load
+from oplaws.measure.demands import does_other_work
+from oplaws.measure.measurement import Measurement
+from oplaws.measure.visits import RUNNING
+from oplaws.units import percent
+
+SATURATED = 0.97
+_CLEAR_OF_SATURATION = 0.85
+_UNANSWERED, _FEWEST_UNANSWERED = 0.01, 5  # as a share of a device's visits, and as a number
+
+
+def saturated(measurement: Measurement) -> Iterator[Reason]:
+    """An open load at saturation has no steady latency. A busy disk may not be a full one."""
+    if measurement.users > 0:
+        return
+    for device in measurement.distinct:
+        load = offered_load(device)
+        if (
+            load >= SATURATED
+            and device.facts.kind != "disk"
+            and not does_other_work(device, measurement.system)
+        ):
+            less = 1 - _CLEAR_OF_SATURATION / load
+            message = (
+                f"{device.name} is saturated ({percent(load)} of what it can serve), so latency depends "
+                f"mostly on how long the run lasts. Run again with {percent(less)} less load."
+            )
+            yield Reason(INCONCLUSIVE, message, device.name, rank=0, less_load=less)
+
+
+def unanswered(measurement: Measurement) -> Iterator[Reason]:
+    """Visits in flight for longer than any that finished. They are in no latency, and may be the worst."""
+    for device in measurement.distinct:
+        visits = measurement.sample.at(device.name)
+        if device.facts.pairing != "logged" or not visits.whole.any():
+            continue
+        overdue = measurement.windows.end - visits.arrival > visits.response[visits.whole].max()
+        hung = np.count_nonzero(overdue & (visits.outcome == RUNNING))
+        if hung > max(_UNANSWERED * len(visits), _FEWEST_UNANSWERED):
+            message = (
+                f"{percent(hung / len(visits))} of the visits to {device.name} never finished, so the "
+                "latency of the rest says little. Look for requests that hang, or completions not logged."
+            )
+            yield Reason(INCONCLUSIVE, message, device.name, rank=0)

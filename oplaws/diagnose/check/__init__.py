@@ -1,1 +1,0 @@
-"""The latency check: is this run slower than its baseline, or only busier?"""

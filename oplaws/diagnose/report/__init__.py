@@ -1,1 +1,0 @@
-"""What a capacity report says, and the figures behind its charts."""

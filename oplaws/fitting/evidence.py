@@ -1,0 +1,144 @@
+"""What was seen when a model was fitted: how sure the fit is, and what a later run is compared with.
+
+It is kept in the model file's `[measured]` table, so that a file serves as a baseline just as its log does.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+from oplaws.fitting.service_shape import Shape
+from oplaws.fitting.stratified_means import Means
+from oplaws.models.latencies import STATISTICS, unknown_latency
+from oplaws.models.toml import Entry
+
+_DIGITS = 6
+_STRATA = "rows of [class, number found, count, mean, deviation]"
+
+
+@dataclass(frozen=True)
+class Observed:
+    """One device, or whole jobs. NaN and None are what the log did not show."""
+
+    throughput: float = math.nan
+    in_system: float = math.nan
+    servers: float = math.nan
+    service_time: float = math.nan  # this and the next as they were fitted, so that edits to the model show
+    visit_ratio: float = math.nan
+    demand: float = math.nan
+    waiting_time: float = math.nan
+    held: float = math.nan  # servers for each job on average, where some hold several
+    latency: np.ndarray = field(default_factory=unknown_latency)  # each of the STATISTICS
+    latency_error: np.ndarray = field(default_factory=unknown_latency)  # relative standard errors
+    replayed: np.ndarray = field(
+        default_factory=unknown_latency
+    )  # what the model gives under the log's own load
+    service: Means | None = None  # of the visits that did not fail, by class
+    roots: Means | None = None  # of their square roots, which a long tail sways less
+    class_shape: Shape = ()  # of those service times, each relative to its class's mean
+    response: Means | None = None  # by class, and by the number found on arrival
+    visits: Means | None = None  # per job, by class
+    demands: Means | None = None  # per job, from counters
+    servers_source: str | None = None
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Empty for a model that was written by hand, which is then taken as exact."""
+
+    requests: float = math.nan
+    seconds: float = math.nan
+    failed: float = math.nan  # the share of the requests that failed or were dropped
+    users: float = math.nan
+    arrivals: str | None = None
+    notes: tuple[str, ...] = ()
+    system: Observed = field(default_factory=Observed)
+    devices: Mapping[str, Observed] = field(default_factory=dict)
+
+
+def to_table(value: Any) -> Any:
+    """Evidence as the values of a TOML table, rounded, and without what is unknown."""
+    if isinstance(value, Means):
+        rows = [[*key, *stratum] for key, stratum in value.strata.items()]
+        return to_table({"count": value.count, "inflation": value.inflation, "strata": rows})
+    if isinstance(value, Evidence | Observed):
+        value = vars(value)
+    if isinstance(value, Mapping):
+        known = {key: item for key, item in value.items() if not _is_unknown(item)}
+        return {key: to_table(item) for key, item in known.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [to_table(item) for item in value]
+    return rounded(value) if isinstance(value, float) else value
+
+
+def rounded(value: float) -> float:
+    """To as many digits as a fit can mean."""
+    short = float(f"{value:.{_DIGITS}g}")
+    return int(short) if short.is_integer() and abs(short) < 1e15 else short
+
+
+def from_table(entry: Entry) -> Evidence:
+    """The inverse of `to_table`. Keys that it does not know are the user's own, and are passed over."""
+    given = entry.table()
+    numbers: dict[str, Any] = {
+        k: given[k].number() for k in ("requests", "seconds", "failed", "users") if k in given
+    }
+    return Evidence(
+        **numbers,
+        arrivals=str(given["arrivals"].value) if "arrivals" in given else None,
+        notes=tuple(str(note.value) for note in entry.child("notes", []).items("a list of sentences")),
+        system=_observed(entry.child("system", {})),
+        devices={name: _observed(each) for name, each in entry.child("devices", {}).table().items()},
+    )
+
+
+def _is_unknown(value: Any) -> bool:
+    if isinstance(value, float | np.ndarray):
+        return bool(np.isnan(value).all())
+    return value is None or value == ()
+
+
+def _observed(entry: Entry) -> Observed:
+    values: dict[str, Any] = {}
+    for name, each in entry.table([f.name for f in fields(Observed)]).items():
+        if name in ("latency", "latency_error", "replayed"):
+            values[name] = np.array(_numbers(each, len(STATISTICS), f"numbers for {', '.join(STATISTICS)}"))
+        elif name in ("service", "roots", "response", "visits", "demands"):
+            values[name] = _means(each)
+        elif name == "class_shape":
+            values[name] = tuple(
+                tuple(_numbers(pair, 2, "[share, value] pairs")) for pair in each.items("pairs")
+            )
+        else:
+            values[name] = str(each.value) if name == "servers_source" else _number(each)
+    return Observed(**values)
+
+
+def _means(entry: Entry) -> Means:
+    entry.table(("count", "inflation", "strata"))
+    strata = {}
+    for row in entry.child("strata").items(_STRATA):
+        name, *rest = row.items(_STRATA) or [row]
+        found, count, mean, deviation = _numbers(
+            Entry([e.value for e in rest], row.file, row.keys), 4, _STRATA
+        )
+        if not (count > 0 and found < math.inf):
+            raise row.unlike(_STRATA)
+        strata[str(name.value), int(found)] = (count, mean, deviation)
+    if not strata or not entry.child("count").number():
+        raise entry.unlike(f"a count and {_STRATA}")
+    return Means(entry.child("count").number(), strata, entry.child("inflation", 1).number())
+
+
+def _numbers(entry: Entry, how_many: int, wanted: str) -> list[float]:
+    items = entry.items(wanted)
+    if len(items) != how_many:
+        raise entry.unlike(wanted)
+    return [_number(item) for item in items]
+
+
+def _number(entry: Entry) -> float:
+    return entry.value if isinstance(entry.value, float) and not entry.value < math.inf else entry.number()

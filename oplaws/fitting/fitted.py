@@ -1,0 +1,91 @@
+"""A model with all that a prediction or a check needs beside it."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from oplaws.errors import InputError
+from oplaws.fitting.arrivals import ArrivalPattern
+from oplaws.fitting.evidence import Evidence, Observed
+from oplaws.fitting.logged_jobs import LoggedJobs
+from oplaws.models.latencies import MEAN, STATISTICS
+from oplaws.models.model import Model
+
+CLASS = "all"  # a fit's one class of jobs
+MISFIT = 0.2  # how far a model may be from its own log and still describe it
+UNKNOWN_ARRIVALS = ArrivalPattern("unknown")
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """A model and its evidence. Fitted to a log, it has that log's own jobs and gaps to replay as well."""
+
+    model: Model
+    evidence: Evidence
+    logged_jobs: LoggedJobs | None = None  # its devices are the model's, in the same order
+    gaps: np.ndarray | None = None  # between jobs' arrivals, unless they are steady and Poisson
+    arrivals: ArrivalPattern = UNKNOWN_ARRIVALS
+    replayable: bool = False  # every job was logged, with stamps fine enough to replay it
+
+    def observed(self, device: str) -> Observed:
+        """The evidence of a device, which is empty where it was written by hand."""
+        return self.evidence.devices.get(device, Observed())
+
+    @property
+    def beside(self) -> dict[str, Observed]:
+        """CPUs and disks whose time is inside that of the model's devices. They can still saturate."""
+        modelled = {device.name for device in self.model.devices}
+        return {
+            name: observed
+            for name, observed in self.evidence.devices.items()
+            if name not in modelled
+            and observed.demands
+            and observed.demand > 0
+            and 1 <= observed.servers < math.inf
+        }
+
+    @property
+    def unmodelled(self) -> str | None:
+        """A device whose jobs hold many servers, in an order that no replay matches. It has no latency."""
+        wide = (device.name for device in self.model.devices if self.observed(device.name).held > 1)
+        return None if self.replayable else next(wide, None)
+
+    @property
+    def whole_jobs(self) -> Observed:
+        """Their evidence. Where only devices log latencies, the sums over a job's visits stand in."""
+        if self.evidence.system.latency[MEAN] >= 0:
+            return self.evidence.system
+        latency, replayed = np.zeros((2, len(STATISTICS)))
+        for device in self.model.devices:
+            observed = self.observed(device.name)
+            latency += observed.visit_ratio * np.where(
+                np.isnan(observed.latency), observed.replayed, observed.latency
+            )
+            replayed += observed.visit_ratio * observed.replayed
+        return Observed(latency=latency, replayed=replayed)
+
+    def require_capacity(self) -> None:
+        """Refuse to go on where nothing in the model can saturate."""
+        if not any(device.capacity < math.inf for device in self.model.devices):
+            name = self.model.devices[0].name
+            raise InputError(
+                f"Nothing can be predicted: no device has both a service time and a number of servers. Give "
+                f"--servers {name}=N, log when service starts, or add sar output from the same period."
+            )
+
+    def holds_waiting(self, device: str) -> bool:
+        """Whether the model's service time for a device is the response time that was logged."""
+        observed = self.observed(device)
+        return (
+            self.model.device(device).servers is None and observed.latency[MEAN] > 0 and not observed.service
+        )
+
+    def require_service_times(self, devices: Iterable[str], what: str) -> None:
+        """Refuse servers for a device whose queueing would then be counted twice."""
+        for name in filter(self.holds_waiting, devices):
+            raise InputError(
+                f"{what}: only response times are known for {name}, and they include waiting. Fit its log "
+                f"with --servers {name}=N, the number that it had then."
+            )

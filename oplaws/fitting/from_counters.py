@@ -1,0 +1,67 @@
+"""A model of devices that log only counts and busy time. Their service times are taken as exponential."""
+
+import math
+from dataclasses import replace
+
+from oplaws.errors import UnstableError
+from oplaws.fitting.evidence import rounded
+from oplaws.fitting.logged_jobs import ELSEWHERE
+from oplaws.measure import devices as measured
+from oplaws.measure.measurement import Measurement
+from oplaws.models.model import Device, JobClass, Model
+from oplaws.models.solution import solve_model
+
+_WORTH_A_DEVICE = 0.005  # utilization
+_WORTH_A_DELAY = 0.05  # the share of the response time that no device explains
+
+
+def counted_devices(measurement: Measurement) -> list[measured.Device]:
+    """The devices whose counters give a demand, but for those that are all but idle."""
+    busiest = max((d.mean.utilization for d in measurement.distinct if d.mean.utilization > 0), default=0)
+    has_jobs = measurement.system.mean.throughput > 0
+    return [
+        device
+        for device in measurement.distinct
+        if device.totals.service_source == "counters"
+        and (device.mean.demand if has_jobs else device.mean.service_time) > 0
+        and not device.mean.utilization < min(_WORTH_A_DEVICE, busiest)
+    ]
+
+
+def job_throughput(measurement: Measurement, counted: list[measured.Device]) -> float:
+    """Where no jobs are counted, each visit to any of the devices is one."""
+    throughput = measurement.system.mean.throughput
+    return throughput if throughput > 0 else sum(device.mean.throughput for device in counted)
+
+
+def counter_model(measurement: Measurement, counted: list[measured.Device], jobs: JobClass) -> Model:
+    """The devices, and a delay for whatever they leave of the jobs' response time."""
+    throughput = job_throughput(measurement, counted)
+    model = Model((jobs,), tuple(_device(device, throughput) for device in counted))
+    try:
+        return _with_delay(model, measurement.system.mean.response_time)
+    except UnstableError:
+        return model
+
+
+def _device(device: measured.Device, throughput: float) -> Device:
+    mean = device.mean
+    visits = next(v for v in (mean.visit_ratio, mean.throughput / throughput, 1) if v > 0)
+    service_time = mean.demand / visits if mean.demand > 0 else mean.service_time
+    servers = None if math.isnan(device.servers) else device.servers
+    return Device(device.name, rounded(service_time), rounded(visits), servers)
+
+
+def _with_delay(model: Model, response_time: float) -> Model:
+    """The delay is solved for, since under a closed load it shortens the queues as it grows."""
+    from scipy.optimize import brentq
+
+    def delayed(seconds: float) -> Model:
+        return replace(model, devices=(*model.devices, Device(ELSEWHERE, seconds, servers=math.inf)))
+
+    def shortfall(seconds: float) -> float:
+        return response_time - solve_model(delayed(seconds)).classes[0].response_time
+
+    if not (response_time > 0 and shortfall(0) > _WORTH_A_DELAY * response_time):
+        return model
+    return delayed(rounded(brentq(shortfall, 0, 2 * response_time)))

@@ -1,0 +1,142 @@
+"""Gathering the evidence of a fit from a measurement."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from oplaws.arithmetic import divide
+from oplaws.fitting.evidence import Evidence, Observed
+from oplaws.fitting.logged_jobs import ELSEWHERE, LoggedJobs
+from oplaws.fitting.service_shape import Shape, shape
+from oplaws.fitting.stratified_means import Means
+from oplaws.measure.devices import Device
+from oplaws.measure.measurement import Measurement
+from oplaws.measure.service import found_on_arrival
+from oplaws.measure.uncertainty import ratio_error
+from oplaws.measure.visits import OK
+from oplaws.models.latencies import STATISTICS, latency
+
+_BATCHES = 10
+_FEWEST_IN_A_BATCH = 10
+_FEW_BATCHES = 1.15  # Student's t over the normal, for that many
+
+
+def observe(measurement: Measurement, logged_jobs: LoggedJobs | None, throughput: float) -> Evidence:
+    """All of the evidence but what a replay adds. `throughput` is that of the model's jobs."""
+    jobs = measurement.system.mean
+    devices = {device.name: _device(device, measurement, throughput) for device in measurement.devices}
+    system = _from_counters(measurement.system)
+    if logged_jobs:
+        system = replace(system, **_latency(logged_jobs.response))
+        for index, name in enumerate(logged_jobs.devices):
+            devices[name] = replace(
+                devices.get(name) or _elsewhere(logged_jobs), visits=_visits(logged_jobs, index)
+            )
+    ended = jobs.completions + np.nan_to_num(jobs.drops)
+    failed = float(divide(jobs.failures + jobs.drops, ended))
+    records = measurement.system.totals.overall.sum("records") or ended
+    return Evidence(
+        records, float(measurement.seconds.sum()), failed, measurement.users, system=system, devices=devices
+    )
+
+
+def class_shape(times: np.ndarray, job_class: np.ndarray) -> Shape:
+    """The shape of times that are each taken relative to their class's mean."""
+    relative = relative_to_class(times, job_class)
+    return shape(relative) if relative.any() else ()
+
+
+def relative_to_class(times: np.ndarray, job_class: np.ndarray) -> np.ndarray:
+    """Each time over its class's mean."""
+    means = divide(np.bincount(job_class, times), np.bincount(job_class))
+    return np.nan_to_num(divide(times, means[job_class]), nan=1.0)
+
+
+def _from_counters(device: Device) -> Observed:
+    mean, ratios = device.mean, device.by_window.ratios()
+    unknown = [math.nan] * (len(STATISTICS) - 1)
+    error = float(divide(ratio_error(*ratios["response_time"])[0], mean.response_time))
+    return Observed(
+        mean.throughput,
+        mean.in_system,
+        device.servers,
+        mean.service_time,
+        mean.visit_ratio,
+        mean.demand,
+        waiting_time=mean.waiting_time,
+        latency=np.array([mean.response_time, *unknown]),
+        latency_error=np.array([error, *unknown]),
+    )
+
+
+def _device(device: Device, measurement: Measurement, throughput: float) -> Observed:
+    observed = replace(_from_counters(device), servers_source=device.setup.servers_source)
+    ratios, classes = device.by_window.ratios(), measurement.sample.labels.classes
+    visits = measurement.sample.at(device.name)
+    if device.totals.service_source == "counters" and not device.overlaps:
+        observed = _with_counted_work(observed, device, throughput)
+    if not len(visits) or device.facts.pairing in ("arrivals_only", "completions_only"):
+        counted_jobs = measurement.system.totals.counted is not None and device.facts.kind == "service"
+        return replace(observed, visits=Means.of_windows(*ratios["visit_ratio"]) if counted_jobs else None)
+    held = float(visits.held[visits.held > 0].mean()) if (visits.held > 1).any() else math.nan
+    observed = replace(observed, held=held, **_latency(visits.response[visits.whole]))
+    good = visits.outcome == OK
+    timed = good & np.isfinite(visits.service)
+    if device.totals.service_source in ("logged", "recovered") and timed.any():
+        times, job_class = visits.service[timed], visits.job_class[timed]
+        service, roots = (Means.of(values, job_class, classes) for values in (times, np.sqrt(times)))
+        observed = replace(observed, service=service, roots=roots, class_shape=class_shape(times, job_class))
+    if good.any():
+        found = None if device.setup.coarse or (visits.weight != 1).any() else found_on_arrival(visits)[good]
+        observed = replace(
+            observed, response=Means.of(visits.response[good], visits.job_class[good], classes, found)
+        )
+    return observed
+
+
+def _with_counted_work(observed: Observed, device: Device, throughput: float) -> Observed:
+    """Where no jobs are counted, a device's demand is its work for each of the model's."""
+    ratios, busy = device.by_window.ratios(), device.by_window.series("busy")
+    observed = replace(observed, service=Means.of_windows(*ratios["service_time"]))
+    if device.by_window.jobs.watched.any():
+        return replace(observed, demands=Means.of_windows(*ratios["demand"]))
+    jobs = busy.watched * throughput
+    demand = float(divide(busy.amount.sum(), jobs.sum()))
+    return replace(observed, demand=demand, demands=Means.of_windows(busy.amount, jobs))
+
+
+def _latency(responses: np.ndarray) -> dict:
+    values, errors = latency(responses), np.full(len(STATISTICS), np.nan)
+    if len(responses) >= _BATCHES * _FEWEST_IN_A_BATCH:
+        each = np.array([latency(batch) for batch in np.array_split(responses, _BATCHES)])
+        errors = (
+            np.nan_to_num(divide(each.std(axis=0, ddof=1), each.mean(axis=0)))
+            * _FEW_BATCHES
+            / math.sqrt(_BATCHES)
+        )
+    return {"latency": values, "latency_error": errors}
+
+
+def _visits(logged_jobs: LoggedJobs, device: int) -> Means | None:
+    """Visits per job, where jobs make several. Otherwise a device's share of them is a matter of load."""
+    jobs = logged_jobs.jobs
+    if len(jobs.work) == len(jobs) or logged_jobs.devices[device] == ELSEWHERE:
+        return None
+    counts = np.add.reduceat((jobs.device == device).astype(float), jobs.offsets[:-1])
+    return Means.of(counts, logged_jobs.step_class[jobs.offsets[:-1]], logged_jobs.classes)
+
+
+def _elsewhere(logged_jobs: LoggedJobs) -> Observed:
+    steps = logged_jobs.jobs.device == logged_jobs.devices.index(ELSEWHERE)
+    times, job_class = logged_jobs.jobs.work[steps], logged_jobs.step_class[steps]
+    visits = len(times) / len(logged_jobs.jobs)
+    return Observed(
+        servers=math.inf,
+        service_time=float(times.mean()),
+        visit_ratio=visits,
+        demand=float(times.mean()) * visits,
+        service=Means.of(times, job_class, logged_jobs.classes),
+        class_shape=class_shape(times, job_class),
+        **_latency(times),
+    )

@@ -1,0 +1,85 @@
+"""The textbook queue that best describes each device, and what it predicts at the measured load."""
+
+import math
+from dataclasses import dataclass
+
+from oplaws.fitting.arrivals import ArrivalPattern, arrival_pattern
+from oplaws.fitting.service_shape import is_constant, is_exponential
+from oplaws.measure.capacity import offered_load
+from oplaws.measure.devices import Device
+from oplaws.measure.measurement import Measurement
+from oplaws.queueing import waiting_time
+from oplaws.units import number, percent
+
+_IDLE_HOLDING = 1.05  # time held over time at work, past which a device is not simply serving
+
+
+@dataclass(frozen=True)
+class QueueFit:
+    """A device as one queue. With no `kendall`, the reason says why there can be none."""
+
+    reason: str
+    arrivals: ArrivalPattern
+    kendall: str | None = None
+    stable: bool | None = None
+    response_time: float = math.nan
+    waiting_time: float = math.nan
+    exact: bool | None = None  # given its assumptions; otherwise the formula is an approximation
+
+
+def holds_while_idle(device: Device) -> bool:
+    """Whether visits stay in service for longer than the work that is logged for them."""
+    held, at_work = (device.totals.overall.sum(name) for name in ("occupied", "busy"))
+    return device.totals.service_source == "logged" and held > _IDLE_HOLDING * at_work
+
+
+def shares_processor(device: Device, measurement: Measurement) -> bool:
+    """Whether jobs overtake each other, or more are in service than there are servers."""
+    crowded = device.setup.most_in_service > device.servers and device.name not in measurement.calls
+    return device.setup.recovery == "shared" or (holds_while_idle(device) and crowded)
+
+
+def holds_many(device: Device, measurement: Measurement) -> bool:
+    """Whether any job holds more than one server."""
+    return bool((measurement.sample.at(device.name).held > 1).any())
+
+
+def fit_queue(device: Device, measurement: Measurement) -> QueueFit:
+    """M/M/m where service times look exponential or were not logged, and otherwise M/G/m."""
+    mean, servers = device.mean, device.servers
+    arrivals = arrival_pattern(device, measurement.sample)
+    shared = shares_processor(device, measurement)
+    if not mean.service_time > 0:
+        return QueueFit("its service time is unknown", arrivals)
+    if math.isnan(servers):
+        return QueueFit("its number of servers is unknown", arrivals)
+    if holds_many(device, measurement):
+        return QueueFit("its jobs hold many servers at once, which no single-queue formula allows", arrivals)
+    if holds_while_idle(device) and not shared:
+        return QueueFit("it keeps its workers while it calls others, so it is not one queue", arrivals)
+    letter, scv, reason = _service(device, shared)
+    kendall = f"M/{letter}/{servers:.0f}" + ("/inf/inf/PS" if shared else "")
+    load = 0 if servers == math.inf else offered_load(device)
+    if load >= 1:
+        reason = f"work arrives at {percent(load)} of what it can serve, so its queue has no steady state"
+        return QueueFit(reason, arrivals, kendall, stable=False)
+    rate = mean.throughput if servers == math.inf else load * servers / mean.service_time
+    wait = waiting_time(rate, mean.service_time, servers, scv)
+    exact = servers in (1, math.inf) or scv == 1
+    return QueueFit(reason, arrivals, kendall, True, mean.service_time + wait, wait, exact)
+
+
+def _service(device: Device, shared: bool) -> tuple[str, float, str]:
+    """Kendall's letter for the service times, the variability to use, and why."""
+    scv = device.mean.service_scv
+    if shared:
+        return "G", 1.0, "jobs share its servers, so only the mean service time matters"
+    if math.isnan(scv):
+        return "M", 1.0, "single service times are not logged, so they are assumed exponential"
+    measured = f"(squared coefficient of variation {number(round(scv, 3))})"
+    if is_constant(scv):
+        return "D", 0.0, f"service times are constant {measured}"
+    count = device.totals.overall.sum("records")
+    if is_exponential(scv, count) and abs(scv - 1) < 0.5:
+        return "M", 1.0, f"service times vary as exponential ones do {measured}"
+    return "G", scv, f"service times vary {'more' if scv > 1 else 'less'} than exponential ones {measured}"

@@ -1,0 +1,80 @@
+"""Slurm's `sacct`. Each job is a snapshot, since a later export may show it further along."""
+
+from collections.abc import Iterator
+from dataclasses import asdict
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from oplaws.errors import InputError
+from oplaws.facts import Facts
+from oplaws.readers.batch.sacct_fields import RULE, Header
+from oplaws.readers.batch.sacct_jobs import COMMAND, read_jobs
+from oplaws.readers.parsing.lines import Lines, head_lines, mask
+from oplaws.readers.parsing.refusal import refuse_at_end
+from oplaws.readers.protocol import REJECTS, Batch, Chunk, Layout, State
+
+NAME = "sacct"
+LAYOUT: Layout = "stream"
+
+_MAY_BE_HEADER = r"^[^0-9]+$"
+_NO_HEADER = (
+    "there is no header of sacct's. Name the columns, as in --log-format JobID,Submit,Start,End,AllocCPUS, "
+    f"or export again with: {COMMAND}"
+)
+
+
+def recognises(head: Chunk) -> bool:
+    """A header with sacct's own names."""
+    return any(map(Header.of, head_lines(head, 10)))
+
+
+def read(chunk: Chunk, state: State) -> Batch:
+    """The jobs under each header. Exports that were appended to one another may differ in their columns."""
+    lines, state = Lines.of(chunk), dict(state)
+    batches = []
+    for header, rows in _exports(lines, chunk, state):
+        batches.append(read_jobs(rows, header, chunk, state.get("times", {})))
+        state["times"] = batches[-1].state
+    if "header" not in state and chunk.data.strip():
+        return refuse_at_end(chunk, state, _NO_HEADER)
+    names = {name for batch in batches for name in batch.tables}
+    tables = {name: pa.concat_tables(b.tables[name] for b in batches if name in b.tables) for name in names}
+    rejects = pa.concat_tables([REJECTS.empty_table(), *(batch.rejects for batch in batches)])
+    skipped = len(lines) - len(rejects) - sum(map(len, tables.values()))
+    return Batch(tables, Facts.merge(batch.facts for batch in batches), rejects, skipped, state)
+
+
+def _exports(lines: Lines, chunk: Chunk, state: State) -> Iterator[tuple[Header, Lines]]:
+    """Each header with the rows under it. The last header is kept in the state."""
+    header = Header(**state["header"]) if "header" in state else _given(chunk)
+    is_row = ~mask(pc.match_substring_regex(lines.text, r"^[\s|,;]*$"))
+    rules = mask(pc.match_substring_regex(lines.text, RULE))
+    at = 0
+    for place in [
+        *np.flatnonzero(rules | mask(pc.match_substring_regex(lines.text, _MAY_BE_HEADER))),
+        len(lines),
+    ]:
+        text = lines.text[place].as_py() if place < len(lines) else ""
+        following = header.ruled(text) if header and text and rules[place] else Header.of(text)
+        if following is None and place < len(lines):
+            continue
+        if header and is_row[at:place].any():
+            yield header, Lines(lines.text[at:place], lines.numbers[at:place]).where(is_row[at:place])
+        header, at = following or header, place + 1
+    if header:
+        state["header"] = asdict(header)
+
+
+def _given(chunk: Chunk) -> Header | None:
+    """The columns of an export made with --noheader, from the list that sacct's --format was given."""
+    if not chunk.options.log_format:
+        return None
+    names = chunk.options.log_format.lower().replace("|", ",").split(",")
+    first = next(iter(head_lines(chunk, 1)), "")
+    if first.strip() and "|" not in first:
+        raise InputError(
+            f"{chunk.path}: with no header, only `|` tells the columns apart. Export with sacct -P."
+        )
+    return Header([name.partition("%")[0].strip() for name in names], "|", first.count("|") == len(names))

@@ -1,0 +1,101 @@
+"""The columns of sacct's output, whether it is delimited or of fixed width."""
+
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from oplaws.readers.parsing.lines import Lines, Rejects
+
+# Columns that only sacct has, by which its header is known.
+_OWN = re.compile(r"jobid(raw)?|(alloc|req|n)cpus|(alloc|req)tres|cputime(raw)?|elapsedraw|nnodes|timelimit")
+_COMMON = {
+    "submit",
+    "eligible",
+    "start",
+    "end",
+    "elapsed",
+    "state",
+    "partition",
+    "jobname",
+    "exitcode",
+    "account",
+}
+# Users write these, and sacct escapes nothing in them.
+_FREE_TEXT = re.compile(r"jobname|submitline|workdir|.*comment|constraints|extra|std(in|out|err)|container")
+_DELIMITER = re.compile(r'[^\w\s"]{1,3}|\t')
+_LEAST_KNOWN = 3  # columns
+_LONGEST_HEADER = 5000  # characters
+
+RULE = r"^\s*-+( +-+)+\s*$"  # the line under a header of fixed width
+
+
+@dataclass(frozen=True)
+class Header:
+    """The names of the columns in lower case, and what divides them: a space stands for fixed width."""
+
+    names: list[str]
+    delimiter: str
+    trailing: bool = False  # -p ends each line with the delimiter
+    edges: list[list[int]] | None = None
+
+    @staticmethod
+    def of(line: str) -> "Header | None":
+        """The header on a line, if it is one of sacct's."""
+        if len(line) > _LONGEST_HEADER:
+            return None
+        delimiter = found[0] if (found := _DELIMITER.search(line.strip())) else " "
+        cells = line.split() if delimiter == " " else line.strip().removesuffix(delimiter).split(delimiter)
+        names = [re.sub(r'[\s"_]', "", cell).lower() for cell in cells]
+        own = sum(bool(_OWN.fullmatch(name)) for name in names)
+        # A table of one's own may well have a job's id, start and end between commas.
+        distinct = own > ("jobid" in names and delimiter not in ("|", " "))
+        if not distinct or own + len(_COMMON.intersection(names)) < _LEAST_KNOWN:
+            return None
+        return Header(names, delimiter, trailing=delimiter != " " and line.rstrip(" ").endswith(delimiter))
+
+    def ruled(self, rule: str) -> "Header":
+        """With the widths that the dashes give."""
+        edges = [list(dashes.span()) for dashes in re.finditer("-+", rule)]
+        return replace(self, edges=edges if len(edges) == len(self.names) else None)
+
+
+def cells(lines: Lines, header: Header, wanted: set[str], rejects: Rejects) -> dict[str, pa.Array]:
+    """The trimmed text of those wanted columns that the header has."""
+    places = {name: place for place, name in enumerate(header.names) if name in wanted}
+    if header.edges:
+        return _of_fixed_width(lines, header.edges, places, rejects)
+    if header.delimiter == " ":
+        split = pc.ascii_split_whitespace(pc.ascii_trim_whitespace(lines.text))
+    else:
+        split = pc.split_pattern(lines.text, header.delimiter)
+    first, count = split.offsets.to_numpy()[:-1], np.diff(split.offsets.to_numpy())
+    free = [place for place, name in enumerate(header.names) if _FREE_TEXT.fullmatch(name)]
+    surplus = count - len(header.names) - header.trailing
+    found = {}
+    for name, place in places.items():
+        if free and place < free[0]:  # a line break in the text cuts the row short after this column
+            fits, at = count > free[0], place
+        elif free and place > free[-1]:
+            fits, at = surplus >= 0, place + surplus
+        else:
+            fits, at = surplus == 0, place
+        rejects.add(~fits, "the row's fields do not match the header; leave free text out of --format")
+        found[name] = pc.ascii_trim(split.values.take(np.where(fits, first + at, first)), '" \t')
+    return found
+
+
+def _of_fixed_width(
+    lines: Lines, edges: list[list[int]], places: dict[str, int], rejects: Rejects
+) -> dict[str, pa.Array]:
+    """sacct pads and cuts by bytes, so each byte of a wider character is given a place of its own."""
+    raw = pc.replace_substring_regex(lines.text.cast(pa.binary()), r"[\x80-\xff]", "?").cast(pa.string())
+    found = {}
+    for name, place in places.items():
+        start, end = edges[place]
+        found[name] = pc.ascii_trim_whitespace(pc.utf8_slice_codeunits(raw, start, end))
+        aligned = pc.is_in(pc.utf8_slice_codeunits(raw, end, end + 1), pa.array(["", " "]))
+        rejects.add(pc.invert(aligned), "the row is out of line with the header")
+    return found

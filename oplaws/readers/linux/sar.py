@@ -1,0 +1,132 @@
+"""sar's text, of which the CPU's and the disks' tables are used. mpstat writes the same layout.
+
+A row's time is the end of its interval, and a header's time is the start of the next. Each table keeps its
+own clock, since a report from a file goes through the day once for each table.
+"""
+
+import re
+from copy import deepcopy
+from typing import NamedTuple
+
+from oplaws.readers.linux.sysstat import banner
+from oplaws.readers.linux.sysstat.columns import TABLES, table_of
+from oplaws.readers.linux.sysstat.idle_disks import DiskRows
+from oplaws.readers.linux.sysstat.rates import Header, Rates
+from oplaws.readers.linux.sysstat.sar_lines import STAMP, SarLines
+from oplaws.readers.parsing.refusal import refuse_at_end
+from oplaws.readers.protocol import Batch, Chunk, Layout, State
+
+NAME = "sar"
+LAYOUT: Layout = "stream"
+
+_NO_TABLE = (
+    "this sar report has no table of CPU or disk use. "
+    "Make one with: sar -u -P ALL -d -p -f /var/log/sysstat/saDD"
+)
+_RESTARTED = (
+    "The machine was restarted. The time around each restart is left out, as sar has no figures for it."
+)
+_SINCE_BOOT = "Rows that cover the whole time since boot are left out. Give sar an interval, as in: sar -u 10"
+
+
+class _Entry(NamedTuple):
+    """A step in one table. A sample is successive rows that share a stamp."""
+
+    kind: str  # header, sample, end or restart
+    stamp: str  # or empty
+    header: Header
+    fits: bool  # the rows are as wide as the header
+    rows: slice
+
+
+def recognises(head: Chunk) -> bool:
+    """A table of ours, or a banner and any table, since its lack of ours is then worth saying."""
+    lines = banner.head(head)
+    if any(map(banner.IOSTAT_HEADER.search, lines)):
+        return False
+    stamped = [line.split() for line in lines if re.match(STAMP, line, re.ASCII)]
+    return any(map(table_of, stamped)) or (any(stamped) and any(map(banner.BANNER.match, lines)))
+
+
+def read(chunk: Chunk, state: State) -> Batch:
+    """An interval for each row of the CPU's and the disks' tables."""
+    before, state, lines, rates = state, deepcopy(state), banner.plain_lines(chunk), Rates(chunk)
+    text = SarLines(lines, rates)
+    for fresh, run in banner.runs(lines, state, rates):
+        if fresh:
+            state.update(header=[], CPU={}, DEV={})
+        for table, entries in _sort_lines(text, run, state, rates).items():
+            moments = iter(banner.moments([e.stamp for e in entries if e.stamp], chunk, state, rates, table))
+            timeline = _Timeline(table, state.setdefault(table, {}), text, rates)
+            for entry in entries:
+                timeline.take(entry, next(moments) if entry.stamp else None)
+    if state.get("useful") is False:
+        return refuse_at_end(chunk, before, _NO_TABLE)
+    text.add_kept()
+    return rates.batch(state, len(lines))
+
+
+def _sort_lines(text: SarLines, run: slice, state: State, rates: Rates) -> dict[str, list[_Entry]]:
+    entries: dict[str, list[_Entry]] = {table: [] for table in TABLES}
+    header = tuple(state.get("header", ()))
+    table = table_of(header)
+    for kind, stamp, width, rows in text.steps(run):
+        if kind == "header":
+            header = text.header(rows)
+            table = table_of(header)
+            state["useful"] = state.get("useful", False) or table is not None
+        if kind == "restart":
+            rates.notes.add(_RESTARTED)
+            for own in entries.values():
+                own.append(_Entry(kind, "", header, False, rows))
+        elif kind == "stray":
+            text.reject(rows, "not a line of a sar report")
+        elif kind == "sample" and not header:
+            text.reject(rows, "no header comes before the row")
+        elif table and kind != "comment":
+            entries[table].append(_Entry(kind, stamp, header, width == len(header), rows))
+    state["header"] = list(header)
+    return entries
+
+
+class _Timeline:
+    """Gives the rows of one table their intervals. Its state has the last sample's `start` and `end`."""
+
+    def __init__(self, table: str, state: State, text: SarLines, rates: Rates) -> None:
+        self._table, self._state, self._text, self._rates = table, state, text, rates
+        self._disks = DiskRows(rates, state)  # it stays empty for the CPU
+
+    def take(self, entry: _Entry, moment: int | None) -> None:
+        start, end = self._state.get("start"), self._state.get("end")
+        if entry.kind == "restart":
+            self._state.update(start=None, end=None)
+        elif entry.kind == "end":
+            if start is not None:
+                self._disks.blank_line(self._state["end"])
+        elif moment is None:
+            self._text.reject(entry.rows, "the time cannot be read", entry.stamp)
+        elif entry.kind == "header":
+            if start is None and end is not None and moment > end:  # -z left a whole sample out
+                self._disks.close(moment)
+            elif moment != end:
+                self._disks.restart(moment)
+            self._state.update(start=None, end=moment)
+        else:
+            if moment != end:
+                start = end
+                self._state.update(start=start, end=moment)
+                if start is None or moment < start:
+                    self._disks.restart(moment)
+            self._add(entry, start, moment)
+
+    def _add(self, sample: _Entry, start: int | None, end: int) -> None:
+        header, rows = sample.header, sample.rows
+        if not sample.fits:
+            self._text.reject(rows, "the row does not fit the header above it", sample.stamp)
+            self._disks.doubt(end)
+        elif start is None:
+            self._rates.notes.add(_SINCE_BOOT)
+        else:
+            self._text.keep(header, rows, start, end)
+            if self._table == "DEV":
+                self._disks.seen(header, self._text.words(rows, header.index("DEV")), start, end)

@@ -1,0 +1,105 @@
+"""What JMeter's results do not say of themselves: which rows repeat others, and what their stamp is.
+
+Both follow from one fact: a thread takes one sample at a time. Times here are in milliseconds.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from oplaws.readers.parsing.lines import mask
+
+SLACK = 1  # millisecond by which JMeter's rounded times can disagree
+REMEMBERED = 200  # samples whose sub-results may still open the next chunk
+
+_SUFFIX = r"(-\d+)+$"
+_URL = "^https?://"
+
+
+@dataclass(frozen=True)
+class Samples:
+    """Rows that are not transactions, in the order of the file."""
+
+    threads: pa.Array
+    labels: pa.Array
+    stamps: np.ndarray
+    elapsed: np.ndarray
+
+    def last(self, chosen: np.ndarray) -> list[list[object]]:
+        """The latest of the chosen rows, as columns that fit in a reader's state."""
+        rows = np.flatnonzero(chosen)[-REMEMBERED:]
+        texts = [column.take(rows).to_pylist() for column in (self.threads, self.labels)]
+        return [*texts, self.stamps[rows].tolist(), self.elapsed[rows].tolist()]
+
+    def after(self, earlier: list[list[object]]) -> "Samples":
+        """These rows with some that `last` gave put before them."""
+        threads, labels, stamps, elapsed = earlier
+        return Samples(
+            pa.concat_arrays([pa.array(threads, pa.string()), self.threads]),
+            pa.concat_arrays([pa.array(labels, pa.string()), self.labels]),
+            np.concatenate([np.array(stamps, np.int64), self.stamps]),
+            np.concatenate([np.array(elapsed, np.int64), self.elapsed]),
+        )
+
+
+def named_after_another(labels: pa.Array) -> np.ndarray:
+    """Which labels are another's with a suffix, as `Login-0` is where there is a `Login`."""
+    encoded = labels.dictionary_encode()
+    names = encoded.dictionary
+    stems = pc.replace_substring_regex(names, r"-\d+$", "")
+    return mask(pc.and_(pc.not_equal(stems, names), pc.is_in(stems, names)).take(encoded.indices))
+
+
+def shown_stamp(samples: Samples) -> str | None:
+    """The reading of the stamps, "start" or "end", that makes far fewer of a thread's samples overlap."""
+    urls = mask(pc.match_substring_regex(samples.labels, _URL))
+    own = ~named_after_another(samples.labels) & (~urls | urls.all())
+    threads, stamps, elapsed = _codes(samples.threads)[own], samples.stamps[own], samples.elapsed[own]
+    order = np.lexsort((stamps, threads))
+    this, following = order[:-1], order[1:]
+    room = np.where(threads[this] == threads[following], stamps[following] - stamps[this] + SLACK, np.inf)
+    as_start, as_end = np.sum(elapsed[this] > room), np.sum(elapsed[following] > room)
+    return "start" if 2 * as_start < as_end else "end" if 2 * as_end < as_start else None
+
+
+def top_level(
+    samples: Samples, stamp: str, earlier: list[list[object]]
+) -> tuple[np.ndarray, list[list[object]]]:
+    """Which samples are not sub-results, and the last of those, to be `earlier` for the next chunk."""
+    together = samples.after(earlier)
+    top = ~_sub_results(together, stamp)
+    return top[len(earlier[0]) :], together.last(top)
+
+
+def _sub_results(samples: Samples, stamp: str) -> np.ndarray:
+    """Which rows are redirects or embedded resources, whose time an earlier row of their thread includes.
+
+    JMeter names them after that row, or by their URL before version 5. A name alone proves nothing.
+    """
+    ends = samples.stamps + (samples.elapsed if stamp == "start" else 0)
+    starts, threads = ends - samples.elapsed, _codes(samples.threads)
+    labels = samples.labels.dictionary_encode()
+    names, codes = labels.dictionary, labels.indices.to_numpy()
+    stems = _codes(pc.replace_substring_regex(names, _SUFFIX, ""))[codes]
+    found = np.zeros(len(ends), bool)
+    for pattern, groups in ((_SUFFIX, threads * len(names) + stems), (_URL, threads)):
+        if (named := mask(pc.match_substring_regex(names, pattern))[codes]).any():
+            reach = _latest_before(ends, groups)
+            found |= named & (starts < reach) & (ends <= reach + SLACK)
+    return found
+
+
+def _codes(text: pa.Array) -> np.ndarray:
+    return text.dictionary_encode().indices.to_numpy().astype(np.int64)
+
+
+def _latest_before(ends: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """For each row, the latest end among the earlier rows of its group; minus infinity for the first."""
+    order = np.argsort(groups, kind="stable")
+    first = np.append(True, np.diff(groups[order]) != 0)
+    lift = np.cumsum(first) * (np.ptp(ends) + 1)  # puts each group above all those before it
+    latest = np.empty(len(ends))
+    latest[order] = np.where(first, -np.inf, np.roll(np.maximum.accumulate(ends[order] + lift) - lift, 1))
+    return latest

@@ -1,0 +1,123 @@
+"""A chunk's lines as columns, and the account of those that could not be used."""
+
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from oplaws.readers.parsing.input_bounds import check_line
+from oplaws.readers.protocol import REJECTS, Chunk
+
+Column: TypeAlias = pa.Array | pa.ChunkedArray
+
+HEAD_BYTES = 1 << 18  # as much of a file as is looked at to recognise it
+LONGEST_REJECT = 500  # characters kept of a rejected line
+_NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
+
+
+@dataclass(frozen=True)
+class Lines:
+    """Lines without their ends, and their numbers in the whole file."""
+
+    text: pa.Array
+    numbers: np.ndarray
+
+    @staticmethod
+    def of(chunk: Chunk) -> "Lines":
+        """Every line of a chunk, blank ones too."""
+        offsets = line_offsets(chunk)
+        count = len(offsets) - 1
+        text = pa.StringArray.from_buffers(count, pa.py_buffer(offsets), pa.py_buffer(chunk.data))
+        return Lines(pc.ascii_rtrim(text, "\r\n"), np.arange(count) + chunk.first_line)
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def where(self, chosen: np.ndarray | Column) -> "Lines":
+        """The lines for which a mask is true."""
+        chosen = mask(chosen)
+        return self if chosen.all() else Lines(self.text.filter(chosen), self.numbers[chosen])
+
+
+class Rejects:
+    """Collects why lines cannot be used. A line is rejected once, for the first reason given."""
+
+    def __init__(self, lines: Lines) -> None:
+        self.keep = np.ones(len(lines), bool)
+        self._lines = lines
+        self._tables = [REJECTS.empty_table()]
+
+    def add(self, bad: np.ndarray | Column, reason: str) -> None:
+        """Reject the lines for which a mask is true."""
+        bad = mask(bad) & self.keep
+        if bad.any():
+            self.keep &= ~bad
+            self._tables.append(reject(self._lines.where(bad), reason))
+
+    def table(self) -> pa.Table:
+        """The rejects in the order of their lines."""
+        return pa.concat_tables(self._tables).sort_by("line")
+
+
+def reject(lines: Lines, reason: str) -> pa.Table:
+    """All of these lines as rejects."""
+    text = pc.utf8_slice_codeunits(lines.text, 0, LONGEST_REJECT)
+    return pa.table([lines.numbers, pa.repeat(reason, len(lines)), text], schema=REJECTS)
+
+
+def line_offsets(chunk: Chunk) -> np.ndarray:
+    """Where each line of a chunk begins, and then where the last one ends."""
+    ends = np.flatnonzero(np.frombuffer(chunk.data, np.uint8) == ord("\n")) + 1
+    unfinished = [len(chunk.data)] if chunk.data[-1:] not in (b"", b"\n") else []
+    offsets = np.concatenate([[0], ends, unfinished]).astype(np.int32)
+    if len(offsets) > 1:
+        lengths = np.diff(offsets)
+        check_line(int(lengths.max()), chunk.path, chunk.first_line + int(lengths.argmax()))
+    return offsets
+
+
+def head_lines(chunk: Chunk, count: int = 50) -> list[str]:
+    """The first lines of a chunk, whatever its bytes are. The last of them may be cut short."""
+    text = chunk.data[:HEAD_BYTES].decode(errors="replace").removesuffix("\n")
+    return [line.rstrip("\r") for line in text.split("\n", count)[:count]] if text else []
+
+
+def mask(values: np.ndarray | Column) -> np.ndarray:
+    """Booleans as a NumPy array, with false for null."""
+    if isinstance(values, np.ndarray):
+        return values
+    return np.asarray(values.fill_null(False) if values.null_count else values, dtype=bool)
+
+
+def flat(values: Column) -> pa.Array:
+    """A column as one plain array, where text of any kind has the type `string`."""
+    if pa.types.is_dictionary(values.type):
+        values = values.cast(values.type.value_type)
+    if values.type in (pa.null(), pa.large_string(), pa.string_view()):
+        values = values.cast(pa.string())
+    if isinstance(values, pa.ChunkedArray):
+        return values.chunk(0) if values.num_chunks == 1 else values.combine_chunks()
+    return values
+
+
+def trimmed(text: pa.Array) -> pa.Array:
+    """Text without blanks at either end."""
+    data = np.frombuffer(text.buffers()[2] or b"", np.int8)  # in which whatever is not ASCII is negative
+    return pc.utf8_trim_whitespace(text) if data.min(initial=127) <= ord(" ") else text
+
+
+def numbers(values: Column, decimal_comma: bool = False) -> np.ndarray:
+    """Floats from text or numbers, with NaN for whatever is not a finite number."""
+    values = flat(values)
+    if decimal_comma and pa.types.is_string(values.type):
+        values = pc.replace_substring(values, ",", ".")
+    try:
+        values[:100].cast(pa.float64(), safe=False)  # a cast that fails is slow, so fail early
+        floats = values.cast(pa.float64(), safe=False)
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
+        text = pc.utf8_trim_whitespace(values.cast(pa.string()))
+        floats = pc.if_else(pc.match_substring_regex(text, _NUMBER), text, None).cast(pa.float64())
+    result = floats.to_numpy(zero_copy_only=False)
+    return np.where(np.isfinite(result), result, np.nan)

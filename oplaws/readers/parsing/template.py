@@ -1,0 +1,122 @@
+"""Cutting lines into fields by a template: literal text with fields between.
+
+NumPy walks all the lines at once, field by field, without ever stepping back. The few lines which that
+cannot cut (a list of upstream attempts, a space where none was expected) go through a regular expression
+made from the same template, which costs several times as much for each line.
+"""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from string import Formatter
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from oplaws.readers.parsing.scanner import Scanner
+
+WORD = r"\S*?"
+ANYTHING = ".*?"
+
+
+@dataclass(frozen=True)
+class Field:
+    """A place in a line that holds a value. Only named fields are cut out."""
+
+    name: str = ""
+    spaces: int | None = 0  # how many the value usually holds; None for any number
+    pattern: str = WORD  # every value that it can hold, for RE2, with no capturing group
+
+
+@dataclass(frozen=True)
+class Template:
+    """A whole line. There is one more literal than there are fields, and only the outer two may be empty."""
+
+    literals: tuple[str, ...]
+    fields: tuple[Field, ...]
+    prefix: str = ""  # a pattern for what a log collector may have put before the line
+
+    @staticmethod
+    def of(text: str) -> "Template":
+        """From a spelling such as `{name} [{}] {rest:text}`, where only a `text` field may hold spaces."""
+        pieces = list(Formatter().parse(text))
+        fields = tuple(
+            Field(name, None, ANYTHING) if kind else Field(name)
+            for _, name, kind, _ in pieces
+            if name is not None
+        )
+        literals = [literal for literal, *_ in pieces] + [""]
+        return Template(tuple(literals[: len(fields) + 1]), fields)
+
+    @property
+    def pattern(self) -> str:
+        """The regular expression for a line."""
+        groups = [f"(?P<{f.name}>{f.pattern})" if f.name else f"(?:{f.pattern})" for f in self.fields]
+        body = "".join(
+            re.escape(text) + group for text, group in zip(self.literals, [*groups, ""], strict=True)
+        )
+        return f"^{self.prefix}{body}\\s*$"
+
+
+def cut(lines: pa.Array, templates: Sequence[Template]) -> tuple[dict[str, pa.Array], np.ndarray]:
+    """A column of text for each named field, and for each line the index of a template that fits, or -1.
+
+    A value is null where no template fits its line, or the one that does has no such field.
+    """
+    names = dict.fromkeys(field.name for template in templates for field in template.fields if field.name)
+    parts: dict[str, list[pa.Array]] = {name: [] for name in names}
+    which = np.full(len(lines), -1)
+    position = np.zeros(len(lines), np.int64)  # of each line's values, once the parts are joined
+    done = 0
+    for method in (_walk, _match):
+        for index, template in enumerate(templates):
+            left = np.flatnonzero(which < 0)
+            if done and not len(left):
+                break
+            fits, values = method(lines.take(left) if done else lines, template)
+            rows = left[fits]
+            which[rows], position[rows] = index, np.arange(done, done + len(rows))
+            done += len(rows)
+            for name, part in parts.items():
+                part.append(values[name] if name in values else pa.nulls(len(rows), pa.string()))
+    if all(len(part) == 1 for part in parts.values()):
+        return {name: part[0] for name, part in parts.items()}, which
+    order = pa.array(position, mask=which < 0)
+    return {name: pa.concat_arrays(part).take(order) for name, part in parts.items()}, which
+
+
+def _match(lines: pa.Array, template: Template) -> tuple[np.ndarray, dict[str, pa.Array]]:
+    found = pc.extract_regex(lines.cast(pa.string()), template.pattern)
+    fits = found.is_valid()
+    values = {field.name: found.field(field.name).filter(fits) for field in template.fields if field.name}
+    return fits.to_numpy(zero_copy_only=False), values
+
+
+def _walk(lines: pa.Array, template: Template) -> tuple[np.ndarray, dict[str, pa.Array]]:
+    text = Scanner(lines)
+    opening, *literals = (literal.encode() for literal in template.literals)
+    fits = text.has(opening, text.starts)
+    start = text.starts + len(opening)
+    spaces = text.places(b" ")
+    gap = np.searchsorted(spaces, start)  # which space is the next in each line
+    bounds = {}
+    for index, (field, literal) in enumerate(zip(template.fields, literals, strict=True), 1):
+        gap += field.spaces or 0
+        space = spaces.take(gap, mode="clip")
+        if index == len(literals):
+            end = text.ends - len(literal)
+        elif field.spaces is not None and b" " in literal:
+            end = space - literal.index(b" ")
+        else:
+            end = text.next(literal, start)
+        fits &= (start <= end) & text.has(literal, end)
+        if field.name:
+            bounds[field.name] = start, end
+        if field.spaces is None:
+            gap = np.searchsorted(spaces, end)
+        else:
+            fits &= end <= space
+        gap += literal.count(b" ")
+        start = end + len(literal)
+    return fits, {name: text.between(start[fits], end[fits]) for name, (start, end) in bounds.items()}

@@ -1,0 +1,126 @@
+"""Dates and times of day written as text, turned into readings of a wall clock."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from oplaws.errors import InputError
+from oplaws.readers.parsing.digit_patterns import Shape, shapes
+from oplaws.readers.parsing.times.spellings import match_time, month_number, stated_order
+from oplaws.units import NANOSECONDS
+
+DAY = 86_400 * NANOSECONDS
+FIRST_YEAR, LAST_YEAR = 1900, 2200  # outside these a date is a slip or a stand-in, like 9999-12-31
+CENTURY_PIVOT = 69  # as in POSIX: 69 is 1969, and 68 is 2068
+MOST_STRAY_SHARE = 0.02  # of the dates that show an order may show the other one
+
+_MONTH_STARTS = np.arange(f"{FIRST_YEAR}-01", f"{LAST_YEAR + 1}-02", dtype="M8[M]").astype("M8[D]").view("i8")
+# Hours ahead of UTC. Abbreviations with several meanings (CST, IST, BST) are left to --timezone.
+_ZONES = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3, "jst": 9}
+_ZONES |= {"edt": -4, "est": -5, "mdt": -6, "mst": -7, "pdt": -7, "pst": -8}
+
+
+@dataclass
+class Written:
+    """What a column of text says, in nanoseconds from the epoch, or from midnight where it has no date."""
+
+    nanoseconds: np.ndarray
+    known: np.ndarray
+    dated: np.ndarray
+    zoned: np.ndarray  # these are in UTC already
+    resolution: float = 86_400.0
+    order: str | None = None  # "dmy" or "mdy", once a date has shown which
+
+
+def read_dates(
+    text: pa.Array, where: str, time_format: str | None, settled: str | None, usual: str | None
+) -> Written:
+    """Read a column. The order of day and month is the one stated, `settled`, shown, or else `usual`."""
+    found = list(shapes(text, lambda shape: match_time(shape, time_format)))
+    numeric = [shape for shape in found if shape.text("first")]
+    order = stated_order(time_format) or settled or _shown_order(numeric, where)
+    known, dated, zoned = np.zeros((3, len(text)), bool)
+    written = Written(np.zeros(len(text), np.int64), known, dated, zoned, order=order)
+    for shape in found:
+        days, real_date = _days(shape, order or usual, where)
+        clock, real_clock = _clock(shape)
+        offset = _offset(shape)
+        written.nanoseconds[shape.rows] = days * DAY + clock - (0 if offset is None else offset)
+        written.known[shape.rows] = real_date & real_clock
+        written.dated[shape.rows] = bool(shape.text("year") or shape.text("day"))
+        written.zoned[shape.rows] = offset is not None
+        written.resolution = min(written.resolution, _resolution(shape))
+    return written
+
+
+def _shown_order(numeric: list[Shape], where: str) -> str | None:
+    if not numeric:
+        return None
+    first, middle, year = (
+        np.concatenate([shape.integer(group) for shape in numeric]) for group in ("first", "middle", "year")
+    )
+    if year.max() <= 31 and np.ptp(first) == 0 and np.ptp(year) > 0 and np.ptp(middle) <= 1:
+        raise _ask_order(numeric[0], 0, where, "the year may come first or last")
+    day_first, month_first = (first > 12) & (middle <= 12), (middle > 12) & (first <= 12)
+    fewer, more = sorted([day_first, month_first], key=np.count_nonzero)
+    if fewer.sum() > MOST_STRAY_SHARE * more.sum():
+        raise _ask_order(numeric[0], 0, where, "some dates put the day first and others the month")
+    return None if not more.any() else "dmy" if more is day_first else "mdy"
+
+
+def _days(shape: Shape, order: str | None, where: str) -> tuple[np.ndarray, np.ndarray]:
+    """Days since the epoch, and whether there is such a date."""
+    year, month, day = (shape.integer(group) for group in ("year", "month", "day"))
+    if shape.text("first"):
+        day, month = shape.integer("first"), shape.integer("middle")
+        open_to_doubt = (day != month) & (np.maximum(day, month) <= 12) & (np.minimum(day, month) > 0)
+        if order is None and shape.text("separator") != "." and open_to_doubt.any():
+            raise _ask_order(shape, int(open_to_doubt.argmax()), where, "the day or the month may be first")
+        if order == "mdy":
+            day, month = month, day
+    elif shape.text("name"):
+        month += month_number(shape.text("name"))
+    elif not shape.text("month"):
+        month += 1
+        day += not shape.text("day")
+    if len(shape.text("year")) < 4:
+        year += np.where(year < CENTURY_PIVOT, 2000, 1900) if shape.text("year") else 1970
+    real = (year >= FIRST_YEAR) & (year <= LAST_YEAR) & (month >= 1) & (month <= 12) & (day >= 1)
+    index = np.where(real, (year - FIRST_YEAR) * 12 + month - 1, 0)
+    days = _MONTH_STARTS[index] + day - 1
+    real &= days < _MONTH_STARTS[index + 1]
+    return days + (shape.integer("year_day") - 1 if shape.text("year_day") else 0), real
+
+
+def _clock(shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+    """Nanoseconds since midnight, and whether there is such a time. A leap second runs into the next."""
+    hour, minute, second = (shape.integer(group) for group in ("hour", "minute", "second"))
+    real = (minute < 60) & (second <= 60) & ((hour < 24) | ((hour == 24) & (minute + second == 0)))
+    if half := shape.text("half"):
+        real &= (hour <= 12) | (half == "p")
+        hour = hour % 12 + (12 if half == "p" else 0)
+    return ((hour * 60 + minute) * 60 + second) * NANOSECONDS + shape.billionths("fraction"), real
+
+
+def _offset(shape: Shape) -> np.ndarray | int | None:
+    if sign := shape.text("sign"):
+        minutes = shape.integer("zone_hour") * 60 + shape.integer("zone_minute")
+        return minutes * (60 if sign == "+" else -60) * NANOSECONDS
+    hours = _ZONES.get(shape.text("zone"))
+    return None if hours is None else hours * 3600 * NANOSECONDS
+
+
+def _resolution(shape: Shape) -> float:
+    if shape.text("second"):
+        return float(f"1e-{min(len(shape.text('fraction')), 9)}")
+    return 60.0 if shape.text("minute") else 3600.0 if shape.text("hour") else 86_400.0
+
+
+def _ask_order(shape: Shape, row: int, where: str, why: str) -> InputError:
+    example = shape.characters[row].tobytes().decode().strip()
+    mark, year = shape.text("separator"), "%Y" if len(shape.text("year")) == 4 else "%y"
+    return InputError(
+        f"{where}: the order of a date like {example!r} is ambiguous, as {why}. Say which with "
+        f"--time-format '%d{mark}%m{mark}{year}' or --time-format '%m{mark}%d{mark}{year}'."
+    )

@@ -1,1 +1,0 @@
-"""What the readers of iostat, sar and sadf share."""

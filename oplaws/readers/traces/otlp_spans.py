@@ -1,0 +1,121 @@
+"""The spans in OTLP's export requests, once those are a column of nested values."""
+
+import base64
+import re
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from oplaws.readers.parsing.json_values import by_key, items
+from oplaws.readers.parsing.lines import mask, numbers
+from oplaws.readers.protocol import Batch, Chunk
+from oplaws.readers.traces.span_table import ATTRIBUTES, span_batch
+
+_OTHER_KEYS = {
+    b"batches": b"resourceSpans",
+    b"instrumentationLibrarySpans": b"scopeSpans",
+}  # Tempo's, and old
+_KINDS = ("internal", "internal", "server", "client", "producer", "consumer")  # by number, from "unspecified"
+_KIND_WORDS = [*map(str, range(len(_KINDS))), *(f"SPAN_KIND_{kind.upper()}" for kind in _KINDS)]
+_ERROR = ("2", "STATUS_CODE_ERROR")
+_BASE64_ID = r"^([\w+/-]{11}=|[\w+/-]{22}==)$"
+
+
+def request_type(integer: pa.DataType, real: pa.DataType) -> pa.StructType:
+    """The part of a request that is read, given the types of what the specification writes as numbers."""
+    text = pa.string()
+    value = pa.struct({"stringValue": text, "doubleValue": real})
+    attributes = {"attributes": pa.list_(pa.struct({"key": text, "value": value}))}
+    names = (
+        "traceId",
+        "spanId",
+        "parentSpanId",
+        "traceState",
+        "name",
+        "startTimeUnixNano",
+        "endTimeUnixNano",
+    )
+    span = dict.fromkeys(names, text) | {"kind": integer, "status": pa.struct({"code": integer})} | attributes
+    scopes = pa.list_(pa.struct({"spans": pa.list_(pa.struct(span))}))
+    return pa.struct(
+        {"resourceSpans": pa.list_(pa.struct({"resource": pa.struct(attributes), "scopeSpans": scopes}))}
+    )
+
+
+def with_usual_keys(data: bytes) -> bytes:
+    """JSON with the keys of today's specification."""
+    for other, usual in _OTHER_KEYS.items():
+        data = re.sub(rb'"%s"(?=\s*:)' % other, b'"%s"' % usual, data) if other in data else data
+    return data
+
+
+def unwrapped(request: object) -> object:
+    """The request inside what the query services of Jaeger and Tempo answer."""
+    return request.get("result", request.get("trace", request)) if isinstance(request, dict) else request
+
+
+def read_requests(requests: pa.Array, chunk: Chunk, lines: np.ndarray | None) -> Batch:
+    """The spans of requests that are on these lines."""
+    resources, request_of = items(requests, "resourceSpans")
+    scopes, resource_of = items(resources, "scopeSpans")
+    spans, scope_of = items(scopes, "spans")
+    resource_of = resource_of.take(scope_of)
+    services = _attributes(pc.struct_field(resources, "resource"), ("service.name",))["service.name"]
+    attributes = _attributes(spans, ATTRIBUTES)
+
+    def text(*path: str) -> pa.Array:
+        return pc.struct_field(spans, list(path)).cast(pa.string())
+
+    columns = {
+        "job": _hexadecimal(text("traceId")),
+        "span": _hexadecimal(text("spanId")),
+        "parent": _hexadecimal(text("parentSpanId")),
+        "device": services.take(resource_of),
+        "name": text("name"),
+        "kind": pa.array(_KINDS * 2).take(
+            pc.index_in(pc.replace_substring(text("kind"), ".0", ""), pa.array(_KIND_WORDS))
+        ),
+        "start": _integers(text("startTimeUnixNano")),
+        "end": _integers(text("endTimeUnixNano")),
+        "failed": pc.is_in(text("status", "code"), pa.array(_ERROR)),
+        "rate": _stated_rates(text("traceState")),
+    }
+    span_lines = None if lines is None else lines[request_of.take(resource_of).to_numpy()]
+    return span_batch(columns, attributes, "ns", chunk, span_lines)
+
+
+def _attributes(owners: pa.Array, wanted: tuple[str, ...]) -> dict[str, pa.Array]:
+    pairs, rows = items(owners, "attributes")
+    text, real = (pc.struct_field(pairs, ["value", kind]) for kind in ("stringValue", "doubleValue"))
+    return by_key(
+        pc.struct_field(pairs, "key"), pc.coalesce(text, real.cast(pa.string())), rows, len(owners), wanted
+    )
+
+
+def _integers(text: pa.Array) -> pa.Array:
+    """Exact integers where all are, since text takes much longer to read as times."""
+    try:
+        return text.cast(pa.int64())
+    except pa.ArrowInvalid:
+        return text
+
+
+def _hexadecimal(ids: pa.Array) -> pa.Array:
+    """Tempo writes ids in base64."""
+    if not mask(pc.ends_with(ids, "=")).any():
+        return ids
+    encoded = mask(pc.match_substring_regex(ids, _BASE64_ID))
+    decoded = [base64.urlsafe_b64decode(text).hex() for text in ids.filter(encoded).to_pylist()]
+    return pc.replace_with_mask(ids, pa.array(encoded), pa.array(decoded, pa.string()))
+
+
+def _stated_rates(trace_states: pa.Array) -> np.ndarray:
+    """Sampling rates from `ot=th:c`, a hexadecimal fraction that was turned away, or the older `ot=p:2`."""
+    stated = pc.extract_regex(
+        trace_states, r"(?:^|,)\s*ot=(?:[^,]*;)?(?:th:(?P<th>[[:xdigit:]]{1,14})|p:(?P<p>\d\d?))"
+    )
+    threshold, power = stated.flatten()
+    distinct = threshold.fill_null("").dictionary_encode()
+    kept = [1 - int(th, 16) / 16 ** len(th) if th else np.nan for th in distinct.dictionary.to_pylist()]
+    return np.fmin(np.array(kept)[distinct.indices.to_numpy()], 0.5 ** numbers(power))

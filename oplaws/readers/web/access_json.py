@@ -1,0 +1,178 @@
+"""Access logs as JSON lines: nginx's, with keys of the user's choice, and Caddy's, Traefik's and Envoy's."""
+
+import re
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+import pyarrow.compute as pc
+
+from oplaws.errors import InputError, UsageError, suggest
+from oplaws.readers.parsing.json_fields import pairs, unescaped, values_of
+from oplaws.readers.parsing.lines import Lines, Rejects, head_lines, mask
+from oplaws.readers.parsing.requests import notes_that_apply
+from oplaws.readers.parsing.times.durations import split_unit
+from oplaws.readers.protocol import Batch, Chunk, Layout, State
+from oplaws.readers.web.access_fields import UNSET, Meaning, not_proxied, read_requests
+from oplaws.readers.web.access_log import fits_log_format
+from oplaws.readers.web.log_suggestion import ACCESS_LINE
+from oplaws.readers.web.log_variables import Variable
+from oplaws.units import TIME_UNITS
+
+NAME = "web-json"
+LAYOUT: Layout = "lines"
+
+HEAD_LINES = 200
+LONGEST_SAMPLE = 20_000  # characters of a line in which keys are looked for
+
+# For each role: its keys, best first, without punctuation, case or unit; and what its values look like.
+_ROLES = {
+    "time": (
+        "startutc starttime msec ts timestamp time timeiso8601 timelocal datetime date requesttimestamp",
+        r"\d{10}.*|.*\d:\d\d.*",
+    ),
+    "duration": (
+        "requesttime reqtime rt requestduration duration responsetime latency elapsed timetaken "
+        "upstreamresponsetime upstreamtime urt",
+        r"\d[\d.e-]* ?\w{0,2}(?:(?:,| :) .*)?",
+    ),
+    "status": (
+        "status downstreamstatus statuscode responsecode responsestatus respstatus httpstatus code",
+        r"\d{3}|0",
+    ),
+    "request": ("request requestline req", r"[A-Z]+ \S.*"),
+    "method": ("method requestmethod httpmethod verb", "[A-Z]+"),
+    "path": ("requesturi requestpath uri path url requesturl request", r"(?:\\?/|https?:).*"),
+    "device": ("proxyupstreamname upstreamcluster servicename", ".+"),
+}
+_TABLE_KEYS = {"arrival", "arrivaltime", "completion", "completiontime", "end", "endtime", "finishtime"}
+_TABLE_KEYS |= {"event", "wait", "waitingtime"}
+_COLUMN_ROLES = {"arrival": "time", "completion": "time", "response_time": "duration", "outcome": "status"}
+_CURE = (
+    "Name it with --column duration=KEY or --column time=KEY, or log it. In nginx's log_format add:\n"
+    """  '"msec":"$msec","request_time":"$request_time"'"""
+)
+_TWICE = "\0"  # among a key's values, marks that a line holds it at two depths
+
+Samples = dict[str, list[str]]  # the values of each key in the first requests
+
+
+def recognises(head: Chunk) -> bool:
+    """Whether the first lines are JSON with an HTTP status and a path, and are not a table of visits."""
+    samples = _samples(head)
+    return bool(samples) and not _TABLE_KEYS & set(map(_plain, samples)) and not fits_log_format(head)
+
+
+def read(chunk: Chunk, state: State) -> Batch:
+    """One visit for each request. Lines that are not JSON, or have no status or duration, are skipped."""
+    every = Lines.of(chunk)
+    chosen = state.get("keys") or _choose(chunk)
+    if not chosen:
+        return Batch(skipped=len(every))
+    meaning = _meaning(chunk, chosen)
+    fields = {role: values_of(every.text, variable.spelling) for role, variable in meaning.variables.items()}
+    whole = mask(pc.ends_with(pc.ascii_rtrim_whitespace(every.text), "}"))
+    wanted = mask(fields["duration"].is_valid()) | mask(fields.get("status", fields["duration"]).is_valid())
+    wanted |= ~whole & mask(pc.starts_with(every.text, "{"))
+    wanted &= ~not_proxied(fields["duration"], meaning)
+    fields = {role: unescaped(values.filter(wanted)) for role, values in fields.items()}
+    rejects = Rejects(every.where(wanted))
+    rejects.add(~whole[wanted], "the line is not a whole JSON object")
+    meaning = replace(meaning, notes=meaning.notes + _text_requests(every.where(~wanted)))
+    batch = read_requests(chunk, fields, rejects, meaning, state.get("times", {}))
+    return replace(batch, skipped=int((~wanted).sum()), state={"keys": chosen, "times": batch.state})
+
+
+def _plain(key: str) -> str:
+    return "".join(split_unit(key)[0])
+
+
+def _samples(chunk: Chunk, any_object: bool = False) -> Samples:
+    samples: Samples = {}
+    for line in head_lines(chunk, HEAD_LINES):
+        if not (line.rstrip().endswith("}") and (found := pairs(line[:LONGEST_SAMPLE]))):
+            continue
+        roles = _guess({key: [value] for key, value in found})
+        if any_object or ("status" in roles and roles.keys() & {"request", "path"}):
+            for key, value in found:
+                samples.setdefault(key, []).append(value)
+            for key, times in Counter(key for key, _ in found).items():
+                if times > 1:
+                    samples[key].append(_TWICE)
+    return samples
+
+
+def _guess(samples: Samples) -> dict[str, str]:
+    """The best key for each role."""
+    by_name = {_plain(key): key for key in reversed(samples)}
+    keys = {}
+    for role, (names, shape) in _ROLES.items():
+        for key in (by_name[name] for name in names.split() if name in by_name):
+            values = [value for value in samples[key] if value not in UNSET]
+            if any(re.fullmatch(shape, value) for value in values) and _TWICE not in values:
+                keys[role] = key
+                break
+    return keys
+
+
+def _choose(chunk: Chunk) -> State:
+    """The key of each role, the duration's unit and what the time is. Empty until a request is seen."""
+    samples = _samples(chunk) or _samples(chunk, any_object=bool(chunk.options.column))
+    if not samples and not chunk.final:
+        return {}
+    keys = _guess(samples)
+    for role, key in chunk.options.column.items():
+        if _COLUMN_ROLES.get(role, role) in (*_ROLES, "class"):
+            if key not in samples:
+                raise UsageError(f"--column: {chunk.path} has no key {key!r}. {suggest(key, samples)}")
+            keys[_COLUMN_ROLES.get(role, role)] = key
+    for role, missing in (("duration", "request duration"), ("time", "time of the request")):
+        if role not in keys:
+            raise InputError(f"{chunk.path}: no key holds the {missing}. {_CURE}")
+    named = {"arrival": "start", "completion": "end"}
+    stated = next((stamp for role, stamp in named.items() if role in chunk.options.column), None)
+    stamp = stated or ("start" if "start" in keys["time"].lower() else "end")
+    return {"roles": keys, "stamp": stamp, "unit": _unit(chunk, keys["duration"], samples)}
+
+
+def _unit(chunk: Chunk, key: str, samples: Samples) -> str:
+    values = [value for value in samples[key] if value not in UNSET]
+    nginx_key = re.fullmatch("(upstream(response)?|request|req)time|u?rt", _plain(key))
+    evident = [
+        (True, split_unit(key)[1]),
+        (key == "Duration" and "DownstreamStatus" in samples, "ns"),  # Traefik
+        (key == "duration" and "response_flags" in samples, "ms"),  # Envoy
+        (key == "duration" and {"ts", "logger"} <= samples.keys(), "s"),  # Caddy
+        (nginx_key and any("." in value for value in values), "s"),
+        (True, chunk.options.time_unit),
+        (all(value[-1].isalpha() for value in values), "s"),  # each value carries its own
+        (_from_nginx(samples) and all(re.match(r"\d+\.\d{3}\b", value) for value in values), "s"),
+    ]
+    if unit := next((unit for holds, unit in evident if holds and unit), None):
+        return unit
+    raise InputError(
+        f"{chunk.path}: {key!r} holds bare numbers, such as {values[0][:20]!r}, and nothing gives their "
+        f"unit. Add --time-unit with one of {', '.join(TIME_UNITS)}."
+    )
+
+
+def _from_nginx(samples: Samples) -> bool:
+    return any(re.match("upstream_|body_bytes|time_local|time_iso8601|msec", key) for key in samples)
+
+
+def _meaning(chunk: Chunk, chosen: State) -> Meaning:
+    keys, stamp = chosen["roles"], chunk.options.stamp or chosen["stamp"]
+    variables = {role: Variable(role, spelling=key) for role, key in keys.items()}
+    upstream = bool(re.match("upstream|urt", _plain(keys["duration"])))
+    variables["duration"] = replace(variables["duration"], upstream=upstream)
+    note = (
+        f"In the JSON access log, {keys['duration']!r} is read as a request's duration in {chosen['unit']}, "
+        f"and {keys['time']!r} as its {stamp}. --column and --stamp change that."
+    )
+    return Meaning(variables, stamp, chosen["unit"], _CURE, (note,))
+
+
+def _text_requests(skipped: Lines) -> tuple[str, ...]:
+    seen = np.any(mask(pc.match_substring_regex(skipped.text, ACCESS_LINE.pattern)))
+    note = "The JSON access log also holds requests as plain text, which are skipped as a second copy."
+    return notes_that_apply([(seen, note)])

@@ -1,0 +1,99 @@
+"""Compiling an nginx `log_format`, or the `LogFormat` of Apache httpd, Tomcat or gunicorn."""
+
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+from oplaws.errors import UsageError
+from oplaws.readers.parsing.template import ANYTHING, Field, Template
+from oplaws.readers.web.log_variables import Variable, apache_variable, gunicorn_variable, nginx_variable
+
+_DIALECTS: dict[str, tuple[re.Pattern[str], Callable[..., Variable]]] = {
+    "gunicorn": (re.compile(r"%\(([^)]+)\)s"), gunicorn_variable),
+    "nginx": (re.compile(r"\$(?:\{(\w+)\}|(\w+))"), nginx_variable),
+    "httpd": (re.compile(r"%[<>]?!?[\d,]*(?:\{([^}]*)\})?[<>]?(\^\w\w|[A-Za-z])"), apache_variable),
+}
+_DIRECTIVE = re.compile(r"\s*(?:log_format\s+\S+(?:\s+escape=\w+)?|LogFormat|access_log_format\s*=)\s+", re.I)
+_QUOTED = r"""'((?:[^'\\]|\\.)*)'|"((?:[^"\\]|\\.)*)\""""
+_ESCAPES = {'\\"': '"', "\\'": "'", "\\t": "\t", "\\\\": "\\", "&quot;": '"', "%%": "%"}
+# syslog's `... nginx[12]: `, `docker compose logs`' `web-1 | `, or a Kubernetes node's `TIME stdout F `.
+_COLLECTOR = r"(?:(?:<\d+>)?(?:\w{3} +\d+ [\d:]+|\d{4}-\S+) (?:\S+ \S+:|stdout F) |\S+ +\| )?"
+
+
+@dataclass(frozen=True)
+class LogFormat:
+    """How to cut a server's lines. Each field that is cut out is named after its role."""
+
+    server: str  # nginx, httpd, tomcat or gunicorn
+    template: Template
+    variables: dict[str, Variable]  # the best one for each role
+
+
+@lru_cache(maxsize=8)
+def compile_format(text: str) -> LogFormat:
+    """From the format string alone, or the whole directive as it stands in the server's configuration."""
+    body = _unquoted(text)
+    server = next((name for name, (token, _) in _DIALECTS.items() if token.search(body)), None)
+    if server is None:
+        raise UsageError(
+            f"--log-format: {text!r} names no variable, such as $request_time or %D. Paste the server's own "
+            "format string, inside single quotes so that the shell leaves each $ alone."
+        )
+    literals, variables = zip(*_pieces(body, server), strict=True)
+    best = _best(variables[:-1])
+    fields = (
+        _field(variable, variable is best.get(variable.role), literals[index], literals[index + 1])
+        for index, variable in enumerate(variables[:-1])
+    )
+    tomcat = server == "httpd" and "&quot;" in text  # only Tomcat is configured in XML
+    return LogFormat("tomcat" if tomcat else server, Template(literals, tuple(fields), _COLLECTOR), best)
+
+
+def _unquoted(text: str) -> str:
+    directive = _DIRECTIVE.match(text)
+    text = text[directive.end() if directive else 0 :].strip()
+    strings = re.fullmatch(rf"(?:(?:{_QUOTED})\s*)+[\w-]*;?", text, re.S)
+    if strings and (directive or text[0] == "'" or '\\"' in text[1:-1]):
+        text = "".join(single or double for single, double in re.findall(_QUOTED, text, re.S))
+    elif directive:
+        text = text.removesuffix(";")
+    return text.strip(" ")
+
+
+def _pieces(body: str, server: str) -> Iterator[tuple[str, Variable]]:
+    """Each variable with the text before it, and then the closing text with a blank variable."""
+    token, lookup = _DIALECTS[server]
+    found: list[tuple[str, Variable]] = []
+    position, closing = 0, ""
+    for match in re.finditer(f"%%|{token.pattern}", body):
+        if match[0] == "%%":
+            continue
+        variable = replace(lookup(*match.groups("")), spelling=match[0])
+        before = closing + _unescaped(body[position : match.start()]) + "[" * variable.bracketed
+        position, closing = match.end(), "]" * variable.bracketed
+        if found and not before:  # nothing parts the two, as in $uri$is_args$args
+            before, previous = found.pop()
+            variable = Variable("path" if "path" in (previous.role, variable.role) else "", pattern=ANYTHING)
+        found.append((before, variable))
+    yield from found
+    yield closing + _unescaped(body[position:]), Variable()
+
+
+def _unescaped(literal: str) -> str:
+    return re.sub("|".join(map(re.escape, _ESCAPES)), lambda match: _ESCAPES[match[0]], literal)
+
+
+def _best(variables: tuple[Variable, ...]) -> dict[str, Variable]:
+    ranked = sorted(variables, key=lambda variable: variable.rank)
+    return {variable.role: variable for variable in reversed(ranked) if variable.role}
+
+
+def _field(variable: Variable, wanted: bool, before: str, after: str) -> Field:
+    name = variable.role if wanted else ""
+    quoted = before.endswith('"') and after.startswith('"')
+    fenced = not before.endswith(" ") and bool(after) and not after.startswith(" ")
+    trailing = not after and bool(before.strip())
+    if quoted or (variable.pattern.endswith(ANYTHING) and (fenced or trailing)):
+        return Field(name, None, ANYTHING)
+    return Field(name, variable.spaces, variable.pattern)

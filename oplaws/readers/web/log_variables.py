@@ -1,0 +1,105 @@
+"""What the variables of web servers' log formats mean."""
+
+import re
+from dataclasses import dataclass
+
+from oplaws.readers.parsing.template import ANYTHING, WORD
+
+_LIST = r"\S*?(?:(?:, | : )\S*?)*"  # nginx writes `, ` between attempts and ` : ` after an internal redirect
+
+
+@dataclass(frozen=True)
+class Variable:
+    """One variable of a log format."""
+
+    # time, fraction (of the time's second), zone, duration, request, method, path, status, device or nothing
+    role: str = ""
+    rank: int = 0  # of several in one role, the lowest is used
+    unit: str | None = None  # of a number; None where the server's version decides it
+    stamp: str | None = None  # whether a time is the "start" or the "end"; None where the server decides it
+    layout: str | None = None  # a strptime pattern
+    spaces: int = 0
+    pattern: str = WORD
+    bracketed: bool = False  # the server puts it in square brackets
+    upstream: bool = False  # it times each attempt at an upstream server, and not the whole request
+    spelling: str = ""
+
+
+_FINENESS = {"ns": 0, "us": 1, "ms": 2, "s": 3}
+_TEXT_TIME = len(_FINENESS)
+
+_NGINX = {
+    "msec": Variable("time", unit="s"),
+    "time_iso8601": Variable("time", _TEXT_TIME),
+    "time_local": Variable("time", _TEXT_TIME, spaces=1, pattern=r"\S+ \S+?"),
+    "request_time": Variable("duration", unit="s"),
+    "session_time": Variable("duration", unit="s"),
+    "upstream_response_time": Variable("duration", 1, "s", pattern=_LIST, upstream=True),
+    "request": Variable("request", spaces=2, pattern=rf"\S+ \S+ HTTP/[\d.]+|{ANYTHING}"),
+    "request_method": Variable("method"),
+    "request_uri": Variable("path", pattern=ANYTHING),
+    "uri": Variable("path", 1, pattern=ANYTHING),
+    "document_uri": Variable("path", 1, pattern=ANYTHING),
+    "status": Variable("status"),
+    "proxy_upstream_name": Variable("device"),
+}
+
+_APACHE = {
+    "t": Variable("time", _TEXT_TIME + 1, spaces=1, pattern=r"\S+ \S+?", bracketed=True),
+    "D": Variable("duration", _FINENESS["ms"]),
+    "T": Variable("duration", _FINENESS["s"], "s"),
+    "r": _NGINX["request"],
+    "m": Variable("method"),
+    "U": Variable("path", pattern=ANYTHING),
+    "s": Variable("status"),
+}
+
+_GUNICORN = _APACHE | {
+    "D": Variable("duration", _FINENESS["us"], "us"),
+    "L": Variable("duration", _FINENESS["us"], "s"),
+    "M": Variable("duration", _FINENESS["ms"], "ms"),
+}
+
+
+def nginx_variable(braced: str, bare: str) -> Variable:
+    """`${braced}` or `$bare`."""
+    name = (braced or bare).lower()
+    if name in _NGINX:
+        return _NGINX[name]
+    if re.match("(sent_|upstream_)?(http|cookie)_|remote_user|request_body|ssl_client_._dn|geoip", name):
+        return Variable(pattern=ANYTHING)
+    return Variable(pattern=_LIST) if re.match("upstream_|proxy_add_x", name) else Variable()
+
+
+def gunicorn_variable(atom: str) -> Variable:
+    """`%(atom)s`."""
+    return _GUNICORN.get(atom, Variable(pattern=ANYTHING) if atom[0] in "{afu" else Variable())
+
+
+def apache_variable(argument: str, letter: str) -> Variable:
+    """`%{argument}letter`, as httpd and Tomcat write it."""
+    if argument and letter == "t":
+        return _apache_time(argument)
+    if argument and letter == "T":
+        unit = "s" if argument == "fracsec" else argument
+        rank = _FINENESS.get("ms" if argument == "fracsec" else unit)
+        return Variable() if rank is None else Variable("duration", rank - 1, unit)
+    if argument or letter in "uf":
+        return Variable(pattern=ANYTHING)
+    return _APACHE.get(letter, Variable())
+
+
+def _apache_time(argument: str) -> Variable:
+    side = re.match("(begin|end)(?::|$)", argument)
+    stamp = {"begin": "start", "end": "end"}[side[1]] if side else None
+    layout = argument[side.end() :] if side else argument
+    if not layout:
+        return Variable("time", _TEXT_TIME, stamp=stamp, spaces=1, pattern=r"\S+ \S+?", bracketed=True)
+    if number := re.fullmatch("([mu]?s)ec(_frac)?", layout):
+        role, unit = "fraction" if number[2] else "time", number[1]
+        return Variable(role, _FINENESS[unit], unit, stamp)
+    if layout == "%z":
+        return Variable("zone")
+    spaces = layout.count(" ")
+    strptime = layout if "%" in layout else None  # Tomcat's patterns are Java's
+    return Variable("time", _TEXT_TIME, None, stamp, strptime, spaces, r"\S+ +" * spaces + r"\S+?")

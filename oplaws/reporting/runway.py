@@ -1,0 +1,143 @@
+"""When each limit is passed: by each device's utilization, or by the load that a latency target allows."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from datetime import date
+
+import numpy as np
+
+from oplaws.diagnose.diagnosis import Diagnosis
+from oplaws.forecast.crossing import FEWEST_DAYS, Forecast, forecast
+from oplaws.forecast.peaks import Peaks, by_hour, daily_peaks, while_fed
+from oplaws.forecast.trend import FEWEST_PEAKS, WEEK
+from oplaws.measure.capacity import peak
+from oplaws.measure.devices import Device
+from oplaws.measure.measurement import Measurement
+from oplaws.models.change import Change
+from oplaws.prediction.limits import UTILIZATION, Limit
+from oplaws.prediction.outcome import predict_at
+from oplaws.prediction.search import most_load, value_of
+from oplaws.reporting.busy_hours import EFFORT, Busy
+from oplaws.units import DAY, count, duration
+
+RECENT = 2 * WEEK  # days
+_OFTEN = 3
+_MODEL_ERROR = 0.05  # the standard error of the load at which a model meets a latency target, as a share
+_URGENCY = ("past", "dated", "distant", "steady", "unknown")
+
+
+@dataclass(frozen=True)
+class Runway:
+    """One limit, on one device or on whole jobs."""
+
+    target: Limit  # that of a utilization always names its device
+    measured: float  # what is limited, at the period's peak or in its busy hours
+    ceiling: float  # the limit in the unit of the peaks: a utilization, or requests a second
+    forecast: Forecast
+    peaks: Peaks | None = None
+    reason: str | None = None  # why there is no trend
+
+    @property
+    def often_over(self) -> int:
+        """The RECENT days whose own peak was over the limit, or 0 if they are few enough to be one-offs."""
+        if self.peaks is None:
+            return 0
+        recent = self.peaks.days > self.peaks.days[-1] - RECENT
+        days = np.count_nonzero(self.peaks.levels[recent] > self.ceiling)
+        return int(days) if days >= _OFTEN else 0
+
+
+def runways(
+    diagnosis: Diagnosis, history: Measurement, busy: Busy | None, targets: Sequence[Limit]
+) -> list[Runway]:
+    """The soonest first. A device's own limit takes the place of one that names no device."""
+    found = [
+        _of_utilization(diagnosis.measurement, device, history, target)
+        for device, target in _limited(diagnosis, targets)
+    ]
+    found += [
+        _of_latency(busy.measurement if busy else diagnosis.measurement, history, busy, target)
+        for target in targets
+        if target.measure != UTILIZATION
+    ]
+    return sorted(found, key=_urgency)
+
+
+def utilization_limit(targets: Sequence[Limit], device: str) -> float:
+    """The limit that applies to a device, or NaN."""
+    limits = {target.device: target.most for target in targets if target.measure == UTILIZATION}
+    return limits.get(device, limits.get(None, math.nan))
+
+
+def _limited(diagnosis: Diagnosis, targets: Sequence[Limit]) -> Iterator[tuple[Device, Limit]]:
+    named = {target.device for target in targets}
+    for device in diagnosis.measurement.devices:
+        limit = utilization_limit(targets, device.name)
+        if limit > 0 and (device.name in named or device in diagnosis.capacity.ranked):
+            yield device, Limit(UTILIZATION, limit, device.name)
+
+
+def _of_utilization(period: Measurement, device: Device, history: Measurement, target: Limit) -> Runway:
+    busiest = peak(period, device)
+    runway = Runway(target, busiest.utilization if busiest else math.nan, target.most, Forecast("unknown"))
+    if busiest is None:
+        return replace(runway, reason=f"the utilization of {device.name} is unknown")
+    return _with_trend(runway, history, history.device(device.name), UTILIZATION, 0)
+
+
+def _of_latency(stretch: Measurement, history: Measurement, busy: Busy | None, target: Limit) -> Runway:
+    mean = (stretch.device(target.device) if target.device else stretch.system).mean
+    runway = Runway(target, getattr(mean, target.field), math.nan, Forecast("unknown"))
+    if busy is None or not _is_modelled(busy, target):
+        return _without_trend(runway, "the logs support no model of how this latency grows with load")
+    if busy.misfit:
+        return _without_trend(runway, busy.misfit)
+    most = most_load(busy.fitted, Change(), [target], EFFORT)
+    if most is None:
+        return replace(runway, forecast=Forecast("past"), reason="no load is light enough to meet it")
+    ceiling = predict_at(busy.fitted, most, EFFORT, interval=False).throughput
+    doubt = math.hypot(_MODEL_ERROR, stretch.system.mean.completions**-0.5)
+    return _with_trend(replace(runway, ceiling=ceiling), history, history.system, "throughput", doubt)
+
+
+def _is_modelled(busy: Busy, target: Limit) -> bool:
+    if target.device not in (None, *(device.name for device in busy.fitted.model.devices)):
+        return False
+    return not (busy.outcome.stable and math.isnan(value_of(busy.outcome, target)))
+
+
+def _with_trend(runway: Runway, history: Measurement, device: Device, quantity: str, doubt: float) -> Runway:
+    if reason := _why_no_days(history):
+        return _without_trend(runway, reason)
+    days, levels = by_hour(history, while_fed(device, quantity))
+    peaks = daily_peaks(days, levels)
+    found = forecast(peaks, runway.ceiling, doubt)
+    if found.status == "unknown":
+        logged = f"{count(len(peaks.days), 'day')} {'has' if len(peaks.days) == 1 else 'have'}"
+        needed = f"a forecast needs {FEWEST_PEAKS}, spread over {FEWEST_DAYS} days"
+        return _without_trend(runway, f"only {logged} work logged through the busy hours, and {needed}")
+    if (idle := days[-1] - peaks.days[-1]) > RECENT:
+        return _without_trend(runway, f"it has no daily peak in the last {count(idle, 'day')}")
+    return replace(runway, forecast=found, peaks=peaks)
+
+
+def _without_trend(runway: Runway, reason: str) -> Runway:
+    """What was measured is then all that there is to go by."""
+    past = runway.measured > runway.target.most
+    return replace(runway, forecast=Forecast("past" if past else "unknown"), reason=reason)
+
+
+def _why_no_days(history: Measurement) -> str | None:
+    windows = history.windows
+    if history.facts.clock in ("relative", "none"):
+        return "the logs have no dates"
+    if windows.end < (FEWEST_DAYS - 1) * DAY:
+        return f"the logs cover {duration(windows.end)}, and a forecast needs {FEWEST_DAYS} days"
+    return "the logs are too sparse to show each day's peak" if windows.length > DAY else None
+
+
+def _urgency(runway: Runway) -> tuple[int, date, float]:
+    found = runway.forecast
+    level = found.level / runway.ceiling if found.trend else runway.measured / runway.target.most
+    return _URGENCY.index(found.status), found.expected or found.earliest or date.max, -np.nan_to_num(level)

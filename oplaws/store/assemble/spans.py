@@ -1,0 +1,193 @@
+"""Spans into visits: one for each entry into a service, and one to `system` for each trace.
+
+A *stay* is a span that enters a service, with the spans of that service under it. A *call* is the outermost
+client span in a stay, with those under it. A stay's own time is what its calls and callees leave uncovered.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from oplaws.columns import codes, firsts
+from oplaws.facts import DeviceFacts, Facts
+from oplaws.readers.protocol import REJECTS, Batch
+from oplaws.records import FAILED, OK, SYSTEM, VISITS, build
+from oplaws.store.assemble.span_tree import Forest, has_kind
+from oplaws.units import NANOSECONDS
+
+KEY = ("job",)
+
+# Where a larger share of traces than this has no root, the callers are outside the traced system.
+_MOSTLY = 0.5
+
+_NO_ROOT = (
+    "Some traces lack their root span, as at the edges of an export. "
+    "Their visits are counted, but they are not counted as completed requests."
+)
+_NO_CALLER = (
+    "Most traces lack their root span, so a request is timed from its outermost spans that are there. "
+    "Export the calling service's spans too, to time whole requests."
+)
+_ORPHANS = (
+    "Some spans name a parent that is not in the export. "
+    "Their time may also be counted as their caller's own, and visits may be missing."
+)
+_NO_SERVER = (
+    "Some calls have a client span and no server span. "
+    "They give the callee's response time, and its service time only with --servers."
+)
+_NO_RATE = (
+    "Traces that state no sampling rate are taken as all of the traffic. If they are a sample, give "
+    "--sample-rate; and if they were chosen by their latency or errors (tail sampling), the means are biased."
+)
+_NO_PEER = (
+    "Some calls have no server span and do not name their callee, so their time belongs to no device. "
+    "Set the attribute peer.service on them."
+)
+
+
+@dataclass(frozen=True)
+class _Roles:
+    """What each span is to its trace."""
+
+    stay: np.ndarray  # the row of the span that opens its stay
+    call: np.ndarray  # the row of the span that opens its call, or -1
+    enters: np.ndarray  # it opens a stay that does work, and is more than a call
+
+
+def assemble(table: pa.Table, facts: Facts) -> Batch:
+    """The visits in whole traces. Two machines' clocks are compared only to time a message's wait."""
+    forest = Forest.of(table)
+    looped = ~forest.is_top[forest.nearest(forest.is_top)]
+    rejects = build(
+        REJECTS,
+        int(looped.sum()),
+        {"reason": "the span's parents form a loop", "text": forest.spans["span"].filter(looped)},
+    )
+    if looped.any():
+        forest = Forest.of(forest.spans.filter(~looped))
+    roles = _roles(forest)
+    rootless = forest.spans["parent"].is_valid().to_numpy()
+    tops = np.flatnonzero(forest.is_top)
+    tops = tops[np.lexsort((forest.start[tops], rootless[tops], forest.trace[tops]))]
+    heads = tops[firsts(forest.trace[tops])]  # of each trace: its root, or else its first orphan
+    no_caller = rootless[heads].sum() > _MOSTLY * len(heads)
+
+    head_of = heads[np.cumsum(firsts(forest.trace)) - 1]
+    whole = tops[~rootless[tops] | (no_caller & rootless[head_of[tops]])]
+    calls, callees = _unanswered(forest, roles)
+    named = callees.is_valid().to_numpy()
+    parts = [
+        _services(forest, roles),
+        _peers(forest, calls[named], callees.filter(named)),
+        _jobs(forest, whole),
+    ]
+    visits = pa.concat_tables(_visits(forest, head_of, parts))
+
+    notes = {
+        _NO_CALLER if no_caller else _NO_ROOT: rootless[heads].any(),
+        _ORPHANS: (rootless[tops] & ~rootless[head_of[tops]]).any(),
+        _NO_SERVER: named.any(),
+        _NO_PEER: not named.all(),
+        _NO_RATE: visits["weight"].null_count > 0,
+    }
+    resolution = max((device.resolution for device in facts.devices), default=0.0)
+    names = sorted(visits["device"].cast(pa.string()).unique().to_pylist())
+    devices = tuple(DeviceFacts(name, resolution=resolution) for name in names)
+    return Batch({"visits": visits}, Facts(devices, notes=tuple(n for n in notes if notes[n])), rejects)
+
+
+def _roles(forest: Forest) -> _Roles:
+    parent, device = forest.parent, codes(forest.spans, "device")
+    client, consumer = has_kind(forest.spans, "client"), has_kind(forest.spans, "consumer")
+    opens = forest.is_top | (device != device[parent]) | (consumer & ~consumer[parent])
+    opens |= has_kind(forest.spans, "server") & client[parent]  # a service that calls itself
+    in_call = client[forest.nearest(opens | client)]
+    opens_call = client & (opens | ~in_call[parent])
+    call = np.where(in_call, forest.nearest(opens | opens_call), -1)
+    return _Roles(forest.nearest(opens), call, opens & ~client)
+
+
+# The rows that stand for some visits, whether each failed, and their other columns.
+_Part = tuple[np.ndarray, np.ndarray, dict[str, Any]]
+
+
+def _services(forest: Forest, roles: _Roles) -> _Part:
+    """A visit for each stay. Its wait is known only from a client span of its own, or from a producer's."""
+    rows = np.flatnonzero(roles.enters)
+    caller, start, end = forest.parent[rows], forest.start[rows], forest.end[rows]
+    answers = np.bincount(caller, minlength=len(forest.parent))
+    paired = has_kind(forest.spans, "client")[caller] & (answers[caller] == 1)
+    queued = has_kind(forest.spans, "producer")[caller] & (caller != rows)
+
+    arrival = np.where(paired, forest.start[caller], start)
+    arrival = np.where(queued, np.minimum(forest.end[caller], start), arrival)
+    # A server can outlast a client that gave up on it.
+    completion = np.where(paired, np.maximum(forest.end[caller], arrival + end - start), end)
+    failed = _failed(forest)
+    columns = {
+        "device": forest.spans["device"].take(rows),
+        "arrival": arrival,
+        "start": pa.array(completion - (end - start), mask=~(paired | queued)),
+        "completion": completion,
+        "busy": (end - start - _time_in_callees(forest, roles)[rows]) / NANOSECONDS,
+    }
+    return rows, failed[rows] | (paired & failed[caller]), columns
+
+
+def _time_in_callees(forest: Forest, roles: _Roles) -> np.ndarray:
+    opens_call = roles.call == np.arange(len(roles.call))
+    awaited = roles.enters & ~has_kind(forest.spans, "consumer") & (roles.call[forest.parent] < 0)
+    rows = np.flatnonzero((opens_call | awaited) & ~forest.is_top)
+    return forest.covered(rows, roles.stay[forest.parent[rows]])
+
+
+def _unanswered(forest: Forest, roles: _Roles) -> tuple[np.ndarray, pa.ChunkedArray]:
+    """The calls that led to no span of another stay, and whom each called, where it says."""
+    every = np.arange(len(roles.call))
+    answered = roles.call[forest.parent[(roles.stay == every) & ~forest.is_top]]
+    rows = np.setdiff1d(np.flatnonzero(roles.call == every), answered)
+    # Some tracers file a call under the name of the callee, which then differs from the parent's service.
+    filed_under_callee = (roles.stay[rows] == rows) & ~forest.is_top[rows]
+    naming = np.flatnonzero(forest.spans["peer"].is_valid().to_numpy() & (roles.call >= 0))
+    namer = every.copy()
+    namer[roles.call[naming]] = naming
+    namer[naming] = naming
+    names = pa.chunked_array(
+        forest.spans["peer"].chunks + forest.spans["device"].chunks, VISITS.field("device").type
+    )
+    return rows, names.take(np.where(filed_under_callee, rows + len(every), namer[rows]))
+
+
+def _peers(forest: Forest, rows: np.ndarray, callees: pa.ChunkedArray) -> _Part:
+    columns = {"device": callees, "arrival": forest.start[rows], "completion": forest.end[rows]}
+    return rows, _failed(forest)[rows], columns
+
+
+def _jobs(forest: Forest, tops: np.ndarray) -> _Part:
+    """A visit to `system` over the top spans of each trace, which come sorted by trace and start."""
+    first = np.flatnonzero(firsts(forest.trace[tops]))
+    completion = np.maximum.reduceat(forest.end[tops], first)
+    columns = {"device": SYSTEM, "arrival": forest.start[tops[first]], "completion": completion}
+    return tops[first], np.logical_or.reduceat(_failed(forest)[tops], first), columns
+
+
+def _failed(forest: Forest) -> np.ndarray:
+    return forest.spans["failed"].fill_null(False).to_numpy()
+
+
+def _visits(forest: Forest, head_of: np.ndarray, parts: list[_Part]) -> Iterator[pa.Table]:
+    """Each part with what its traces say: the class, and the weight, which often only the root gives."""
+    opens = firsts(forest.trace)
+    weight = np.fmax.reduceat(forest.spans["weight"].to_numpy(), np.flatnonzero(opens))[np.cumsum(opens) - 1]
+    for rows, failed, columns in parts:
+        shared = {
+            "job": forest.spans["job"].take(rows),
+            "class": forest.spans["name"].take(head_of[rows]),
+            "outcome": pa.DictionaryArray.from_arrays(failed.astype(np.int32), [OK, FAILED]),
+            "weight": weight[rows],
+        }
+        yield build(VISITS, len(rows), shared | columns)

@@ -1,0 +1,81 @@
+import json
+
+import pytest
+from request_logs import Read, fixture_text, read_fixture
+
+from oplaws.errors import InputError, UsageError
+from oplaws.options import ReadOptions
+from oplaws.readers.protocol import Chunk
+from oplaws.readers.web import access_json
+
+
+def line(**keys):
+    return json.dumps({"time": "2026-03-02T10:00:01Z", "uri": "/a", "status": 200} | keys) + "\n"
+
+
+@pytest.mark.parametrize("server", ["nginx", "caddy", "traefik", "envoy"])
+def test_each_server_tells_the_same_story(server):
+    read = read_fixture(f"web-json/{server}.log")
+    assert (read["arrival"], read["completion"]) == ([200, 1200], [250, 1500])
+    assert (read["class"], read["outcome"]) == (["GET /users/{id}", "POST /orders"], ["ok", "failed"])
+    assert read.rejected == []
+
+
+def test_a_proxy_names_its_upstream_as_the_device():
+    assert read_fixture("web-json/envoy.log")["device"] == ["shop", "web"]
+
+
+@pytest.mark.parametrize(
+    ("keys", "options"),
+    [
+        ({"duration_ms": 250}, {}),
+        ({"latency": "250ms"}, {}),
+        ({"upstream_response_time": "0.100, 0.150"}, {}),
+        ({"response_time": "0.250", "body_bytes_sent": 1}, {}),
+        ({"response_time": 250_000}, {"time_unit": "us"}),
+        ({"spent": 250}, {"time_unit": "ms", "column": {"duration": "spent"}}),
+    ],
+)
+def test_the_unit_comes_from_the_key_the_value_the_server_or_the_option(keys, options):
+    assert Read(line(**keys), **options)["arrival"] == [750]
+
+
+def test_a_column_named_as_the_arrival_is_the_start():
+    assert Read(line(duration_ms=250), column={"arrival": "time"})["completion"] == [1250]
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"response_time": 12.345}, "--time-unit"),
+        ({}, "request_time"),
+        ({"upstream": {"duration_ms": 1}, "duration_ms": 2}, "--column duration"),
+    ],
+)
+def test_what_is_missing_or_ambiguous_is_asked_for(keys, message):
+    with pytest.raises(InputError, match=message):
+        Read(line(**keys))
+
+
+def test_a_misspelt_column_gets_the_nearest_key():
+    with pytest.raises(UsageError, match="'spent'"):
+        Read(line(spent=1), column={"duration": "spend"})
+
+
+def test_a_second_copy_as_text_is_skipped_and_a_cut_line_rejected():
+    text = '192.0.2.1 - - [02/Mar/2026:10:00:01 +0000] "GET /a HTTP/1.1" 200 12 "-" "curl"\n'
+    read = Read(text + fixture_text("web-json/nginx.log") + '{"time_local":"02/Ma\n')
+    assert (read.batch.records, read.batch.skipped, read.rejected) == (2, 1, [4])
+    assert "second copy" in read.notes
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        '{"device":"db","arrival":1,"completion":2}',
+        line(completion=2),
+        '{"time":1,"duration":2,"status":"ok"}',
+    ],
+)
+def test_a_table_of_visits_is_left_to_its_own_reader(text):
+    assert not access_json.recognises(Chunk("visits.jsonl", text.encode(), ReadOptions()))

@@ -1,0 +1,181 @@
+import re
+import shlex
+
+import pytest
+from reading import notes, read_in_pieces, rejected
+from request_logs import Read, fixture_options, read_fixture
+
+from oplaws.errors import InputError, UsageError
+from oplaws.options import ReadOptions
+from oplaws.readers.web import access_log
+
+NGINX = fixture_options("web/nginx.log")["log_format"]
+COMMON = '192.0.2.1 - - [02/Mar/2026:10:00:01 +0000] "GET /a HTTP/1.1" 200 12'
+APACHE = '%h %l %u %t "%r" %>s %b'
+
+
+def test_nginx_ends_at_its_finest_stamp_and_logs_no_start():
+    read = read_fixture("web/nginx.log")
+    assert (read["arrival"], read["completion"]) == ([200, 1200, 1000, 3000], [250, 1500, 2000, 3002])
+    assert read["start"] == [None] * 4
+    assert read["class"] == ["GET /users/{id}", "POST /orders", "GET /users/{id}", "(malformed)"]
+    assert read["outcome"] == ["ok", "failed", "failed", "ok"]
+    assert [(device.name, device.resolution) for device in read.facts.devices] == [("web", 0.001)]
+    assert (read.batch.skipped, read.rejected, read.notes) == (1, [], "")
+
+
+@pytest.mark.parametrize(
+    "pasted",
+    [
+        "log_format timed '{}';".format(NGINX.replace("$status ", "$status '\n    '")),
+        f"log_format timed escape=default '{NGINX}';",
+        f"'{NGINX}'",
+        NGINX.replace("$request_time", "${request_time}"),
+    ],
+)
+def test_an_nginx_directive_can_be_pasted_whole(pasted):
+    assert read_fixture("web/nginx.log", log_format=pasted).batch == read_fixture("web/nginx.log").batch
+
+
+def test_upstream_attempts_add_up_where_there_is_no_request_time():
+    read = read_fixture("web/nginx.log", log_format=NGINX.replace("$request_time", "$other"))
+    assert (read.lengths, read.batch.skipped) == ([50, 300, 1001], 2)
+    assert "not proxied" in read.notes
+
+
+def test_a_list_of_attempts_does_not_shift_the_fields_after_it():
+    text = "1772445601.000 0.100, 0.200 0.305 .\n1772445602.000 0.100 0.101 .\n"
+    assert Read(text, log_format="$msec $upstream_response_time $request_time $pipe").lengths == [305, 101]
+
+
+@pytest.mark.parametrize(
+    ("log_format", "text"),
+    [
+        (r"$time_iso8601\t$request_method\t$uri$is_args$args\t$request_time", "{}\tGET\t/a?b=1\t0.250"),
+        (
+            "$time_iso8601|$http_user_agent|$request|$request_time",
+            "{}|Mozilla/5.0 (X11)|GET /a HTTP/1.1|0.250",
+        ),
+        (
+            "$time_iso8601 $request $http_user_agent $request_time",
+            "{} GET /a HTTP/1.1 Mozilla/5.0 (X11) 0.250",
+        ),
+        (
+            '{"t":"$time_iso8601","r":"$request","d":$request_time}',
+            '{{"t":"{}","r":"GET /a HTTP/1.1","d":0.250}}',
+        ),
+        ('$time_iso8601 "$request" $request_time', 'Mar  2 10:00:09 web1 nginx: {} "GET /a HTTP/1.1" 0.250'),
+    ],
+)
+def test_any_layout_of_variables_is_read(log_format, text):
+    read = Read(text.format("2026-03-02T11:00:01+01:00"), log_format=log_format)
+    assert (read["arrival"], read["completion"], read["class"]) == ([750], [1000], ["GET /a"])
+    assert read.facts.devices[0].resolution == 1
+
+
+def test_httpd_starts_at_its_stamp_and_says_what_it_assumed():
+    read = read_fixture("web/httpd.log")
+    assert (read["arrival"], read["completion"]) == ([0, 1000], [1.5, 1250])
+    assert "--time-unit ms" in read.notes
+    assert "--stamp end" in read.notes
+
+
+@pytest.mark.parametrize(
+    "pasted",
+    [
+        r'LogFormat "%h %l %u %t \"%r\" %>s %b \"%{User-Agent}i\" %D" timed',
+        r"%h %l %u %t \"%r\" %>s %b \"%{User-Agent}i\" %{us}T",
+    ],
+)
+def test_an_apache_directive_can_be_pasted_with_its_escapes(pasted):
+    assert read_fixture("web/httpd.log", log_format=pasted).lengths == [1.5, 250]
+
+
+@pytest.mark.parametrize(
+    ("ending", "logged", "arrival"),
+    [
+        ("%D %{begin:usec}t", "250000 1772445601000125", 1000.125),
+        ("%T %{ms}T %{end:msec}t", "0 250 1772445601500", 1250),
+        ("%D %{msec_frac}t", "250000 042", 1042),
+        ("%D %{%Y%m%d %T}t.%{usec_frac}t %{%z}t", "250000 20260302 11:00:01.000500 +0100", 1000.5),
+    ],
+)
+def test_apache_uses_its_finest_stamp_and_timer(ending, logged, arrival):
+    read = Read(f"{COMMON} {logged}", log_format=f"{APACHE} {ending}")
+    assert (read["arrival"], read.lengths) == ([arrival], [250])
+    assert read.facts.devices[0].resolution <= 0.001
+
+
+def test_tomcat_is_asked_for_its_unit_and_stamps_the_end():
+    pattern = "%h %l %u %t &quot;%r&quot; %s %b %D"
+    with pytest.raises(InputError, match="--time-unit ms or --time-unit us"):
+        Read(f"{COMMON} 250", log_format=pattern)
+    assert Read(f"{COMMON} 250", log_format=pattern, time_unit="ms")["arrival"] == [750]
+
+
+def test_durations_too_short_for_microseconds_are_not_guessed():
+    with pytest.raises(InputError, match="Tomcat 9"):
+        Read(f"{COMMON} 12", log_format=f"{APACHE} %D")
+    read = Read(f"{COMMON} 12", log_format=f"{APACHE} %D", time_unit="ms", stamp="end", device="shop")
+    assert (read["arrival"], read["device"], read.notes) == ([988], ["shop"], "")
+
+
+def test_gunicorn_stamps_the_end_and_misses_the_queue():
+    read = Read(
+        f"{COMMON} x y 0.250000", log_format='%(h)s %(l)s %(u)s %(t)s "%(r)s" %(s)s %(b)s %({a}i)s %(L)s'
+    )
+    assert (read["arrival"], read["completion"]) == ([750], [1000])
+    assert "wait for a worker" in read.notes
+
+
+def test_ingress_nginx_needs_no_format_and_names_its_upstreams():
+    read = read_fixture("web/ingress.log")
+    assert read["device"] == ["shop-cart-80", "shop-cart-80", "shop-pay-80", "web"]
+    assert (read.lengths, read.batch.skipped) == ([20, 500, 100, 1], 1)
+
+
+@pytest.mark.parametrize(
+    "tail", ['"-" "curl" 0.250 0.249 1772445601.000', '"-" "curl" "-" rt=0.250 urt="0.1, 0.1"', "250000"]
+)
+def test_a_bare_number_gets_a_format_to_try_that_works(tail):
+    with pytest.raises(InputError) as refusal:
+        Read(f"{COMMON} {tail}")
+    *_, offered = shlex.split(str(refusal.value).splitlines()[-1])
+    assert Read(f"{COMMON} {tail}", log_format=offered).lengths == [250]
+
+
+@pytest.mark.parametrize(
+    ("text", "log_format", "message"),
+    [
+        (f'{COMMON} "-" "curl/8.5.0"', None, "$request_time $msec';"),
+        (COMMON, APACHE, "no request duration"),
+        (f"{COMMON} -", f"{APACHE} %D", "record-request-start-time"),
+        (f"{COMMON} 0", f"{APACHE} %T", "whole seconds"),
+        (f"{COMMON} 7 7", f"{APACHE} %D", f"Line 1 is:\n  {COMMON} 7 7"),
+        (f"{COMMON}\n{COMMON} 900\n", None, "It is probably"),
+        ("GET 0.250", "$request_method $request_time", "no time of the request"),
+    ],
+)
+def test_a_log_that_cannot_answer_is_refused_with_the_cure(text, log_format, message):
+    with pytest.raises(InputError, match=re.escape(message)):
+        Read(text, log_format=log_format)
+
+
+def test_a_format_that_the_shell_has_emptied_is_explained():
+    with pytest.raises(UsageError, match="single quotes"):
+        Read(COMMON, log_format=' -  [] "" ')
+
+
+def test_lines_that_do_not_fit_or_have_no_duration_are_rejected():
+    text = "".join(f"{COMMON} {tail}\n" for tail in ["900", "-", "-5", "9 9", "1e400", "700"])
+    read = Read(text, log_format=f"{APACHE} %D")
+    assert (read.lengths, read.rejected) == ([0.9, 0.7], [2, 3, 4, 5])
+
+
+@pytest.mark.parametrize("cut", range(1, 6))
+def test_requests_from_before_a_timer_was_added_are_skipped_and_later_ones_rejected(cut):
+    lines = [f"{COMMON}{tail}\n".encode() for tail in ["", ' "-" "curl/8.5.0"', "", " 900", "", " 700"]]
+    pieces = [b"".join(lines[:cut]), b"".join(lines[cut:])]
+    batch = read_in_pieces(access_log, pieces, ReadOptions(log_format=f"{APACHE} %D"))
+    assert (batch.skipped, batch.records, [line for line, _ in rejected(batch)]) == (3, 2, [5])
+    assert "from before %D was logged" in notes(batch)
