@@ -13,9 +13,9 @@ import numpy as np
 from oplaws.checking.pairs import Pair
 from oplaws.checking.verdicts import FAIL, INCONCLUSIVE, PASS, Comparison, Reason, changed, judge, undecided
 from oplaws.fitting.evidence import Evidence, Observed
-from oplaws.fitting.logged_jobs import ELSEWHERE
 from oplaws.fitting.stratified_means import Means, Ratio
 from oplaws.models.latencies import MEAN, STATISTICS
+from oplaws.models.model import ELSEWHERE
 from oplaws.units import duration, percent
 
 SAME_LOAD = 0.1  # loads within this share of each other

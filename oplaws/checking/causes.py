@@ -16,8 +16,8 @@ from oplaws.checking.verdicts import (
 )
 from oplaws.findings import listed
 from oplaws.fitting.evidence import Evidence
-from oplaws.fitting.logged_jobs import ELSEWHERE
 from oplaws.fitting.stratified_means import Ratio
+from oplaws.models.model import ELSEWHERE
 from oplaws.units import duration, number, percent
 
 _FEWEST_OF_A_CLASS = 30

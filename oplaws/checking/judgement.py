@@ -21,9 +21,9 @@ from oplaws.errors import UnstableError
 from oplaws.findings import listed
 from oplaws.fitting.fit import can_be_fitted, fit_model
 from oplaws.fitting.fitted import Fitted
-from oplaws.fitting.logged_jobs import ELSEWHERE
 from oplaws.measure.measurement import Measurement
 from oplaws.models.latencies import MEAN
+from oplaws.models.model import ELSEWHERE
 from oplaws.prediction.limits import UTILIZATION, Limit, check_devices
 from oplaws.records import SYSTEM
 from oplaws.units import count

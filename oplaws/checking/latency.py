@@ -9,8 +9,8 @@ import numpy as np
 from oplaws.checking.pairs import Pair
 from oplaws.checking.replays import Expected
 from oplaws.checking.verdicts import FAIL, Comparison, Reason
-from oplaws.fitting.logged_jobs import ELSEWHERE
 from oplaws.models.latencies import MEAN, STATISTICS
+from oplaws.models.model import ELSEWHERE
 from oplaws.records import SYSTEM
 from oplaws.units import duration
 

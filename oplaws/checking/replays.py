@@ -16,11 +16,12 @@ from oplaws.checking.pairs import Pair
 from oplaws.checking.verdicts import Split
 from oplaws.fitting.evidence import Observed
 from oplaws.fitting.fitted import Fitted
-from oplaws.fitting.logged_jobs import ELSEWHERE, LoggedJobs
+from oplaws.fitting.logged_jobs import LoggedJobs
 from oplaws.fitting.observing import relative_to_class
 from oplaws.fitting.stratified_means import ANY_CLASS, FEWEST_IN_A_STRATUM
 from oplaws.measure.uncertainty import student
 from oplaws.models.latencies import MEAN, run
+from oplaws.models.model import ELSEWHERE
 from oplaws.queueing.engine import Closed, Open, Station
 from oplaws.queueing.shapes import draw_by_slices
 

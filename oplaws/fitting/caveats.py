@@ -4,10 +4,10 @@ import math
 from collections.abc import Iterator
 
 from oplaws.fitting.fitted import CLASS, MISFIT, Fitted
-from oplaws.fitting.logged_jobs import ELSEWHERE
 from oplaws.measure.demands import does_other_work
 from oplaws.measure.measurement import Measurement
 from oplaws.models.latencies import MEAN
+from oplaws.models.model import ELSEWHERE
 from oplaws.units import count, duration, percent, rate
 
 LOAD_CHANGED = "The load changed"  # how that note begins

@@ -13,13 +13,13 @@ from oplaws.fitting.caveats import caveats
 from oplaws.fitting.evidence import Evidence, rounded
 from oplaws.fitting.fitted import CLASS, MISFIT, Fitted
 from oplaws.fitting.from_counters import counted_devices, counter_model, job_throughput
-from oplaws.fitting.logged_jobs import ELSEWHERE, LoggedJobs, logged_jobs_of
+from oplaws.fitting.logged_jobs import LoggedJobs, logged_jobs_of
 from oplaws.fitting.observing import observe
 from oplaws.fitting.service_shape import shape
 from oplaws.fitting.textbook_queue import shares_processor
 from oplaws.measure.measurement import Measurement
 from oplaws.models.latencies import MEAN, run, unknown_latency
-from oplaws.models.model import PS, Device, JobClass, Model
+from oplaws.models.model import ELSEWHERE, PS, Device, JobClass, Model
 from oplaws.models.solution import solve_model
 from oplaws.models.workload import stations
 from oplaws.queueing.engine import Open

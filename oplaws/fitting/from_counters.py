@@ -5,10 +5,9 @@ from dataclasses import replace
 
 from oplaws.errors import UnstableError
 from oplaws.fitting.evidence import rounded
-from oplaws.fitting.logged_jobs import ELSEWHERE
 from oplaws.measure import devices as measured
 from oplaws.measure.measurement import Measurement
-from oplaws.models.model import Device, JobClass, Model
+from oplaws.models.model import ELSEWHERE, Device, JobClass, Model
 from oplaws.models.solution import solve_model
 
 _WORTH_A_DEVICE = 0.005  # utilization

@@ -9,9 +9,9 @@ from oplaws.measure.measurement import Measurement
 from oplaws.measure.routing import Paths
 from oplaws.measure.uncertainty import inflation
 from oplaws.measure.visits import FAILED
+from oplaws.models.model import ELSEWHERE
 from oplaws.queueing.engine import Jobs
 
-ELSEWHERE = "(elsewhere)"  # a delay that stands for the time between a job's visits
 _WORTH_KEEPING = 0.01  # the share of job time that must be spent elsewhere
 _SPELLS = 3.0  # the variance of a mean, over that of independent values; chance passes it once in 100,000
 _FEWEST_FOR_SPELLS = 200

@@ -7,7 +7,7 @@ import numpy as np
 
 from oplaws.arithmetic import divide
 from oplaws.fitting.evidence import Evidence, Observed
-from oplaws.fitting.logged_jobs import ELSEWHERE, LoggedJobs
+from oplaws.fitting.logged_jobs import LoggedJobs
 from oplaws.fitting.service_shape import Shape, shape
 from oplaws.fitting.stratified_means import Means
 from oplaws.measure.devices import Device
@@ -16,6 +16,7 @@ from oplaws.measure.service import found_on_arrival
 from oplaws.measure.uncertainty import ratio_error
 from oplaws.measure.visits import OK
 from oplaws.models.latencies import STATISTICS, latency
+from oplaws.models.model import ELSEWHERE
 
 _BATCHES = 10
 _FEWEST_IN_A_BATCH = 10

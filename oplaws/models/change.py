@@ -7,8 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from oplaws.errors import UsageError, suggest
-from oplaws.fitting.logged_jobs import ELSEWHERE
-from oplaws.models.model import Device, JobClass, Model
+from oplaws.models.model import ELSEWHERE, Device, JobClass, Model
 from oplaws.options import EVERY_DEVICE
 
 

@@ -10,6 +10,7 @@ from oplaws.queueing.shapes import scv_of_slices
 
 FCFS = "fcfs"
 PS = "ps"
+ELSEWHERE = "(elsewhere)"  # a delay that stands for the time between a job's visits
 
 PerClass = float | Mapping[str, float]  # one number for every class, or one by name; a class left out has 0
 
