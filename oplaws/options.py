@@ -35,6 +35,7 @@ class ReadKeywords(TypedDict, total=False):
     sample_rate: float | None
     device: str | None
     host: str | None
+    match: str | Iterable[str] | None
     scheduler: str | None
 
 
@@ -49,6 +50,8 @@ class Keywords(ReadKeywords, total=False):
     warm_up: str | float | None
     window: str | float | None
     max_gap: str | float | None
+    include: str | Iterable[str] | None
+    exclude: str | Iterable[str] | None
 
 
 @dataclass(frozen=True)
@@ -65,9 +68,11 @@ class ReadOptions:
     stamp: str | None = None  # whether a request's one time is its "start" or its "end"
     sample_rate: float | None = None  # the share of requests that was logged
     device: str | None = None  # the name of the device, in a log that names none
-    host: str | None = None  # the machine that counters came from
+    host: str | None = None  # the machine that the logs came from
+    match: tuple[str, ...] = ()  # label matchers for metrics, as they were written
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "match", _texts(self.match, "--match", 'namespace="shop"'))
         for option, value, known in (
             ("--time-unit", self.time_unit, TIME_UNITS),
             ("--stamp", self.stamp, ("start", "end")),
@@ -102,6 +107,8 @@ class Options:
     warm_up: float = 0.0
     window: float | None = None
     max_gap: float | None = None
+    include: tuple[str, ...] = ()  # globs on the class
+    exclude: tuple[str, ...] = ()
     assumed_servers: Mapping[str, float] = field(default_factory=dict)  # for devices whose count is unknown
 
     @staticmethod
@@ -126,7 +133,10 @@ class Options:
         if start is not None and "last" in given:
             raise UsageError("--last: it sets the start of the period, so leave out --from.")
         servers = parse_servers(given.get("servers", {}), "--servers")
-        return Options(read, given.get("scheduler"), servers, start=start, end=end, **lengths)
+        globs: dict[str, Any] = {
+            key: _texts(given.get(key, ()), f"--{key}", "*/healthz") for key in ("include", "exclude")
+        }
+        return Options(read, given.get("scheduler"), servers, start=start, end=end, **lengths, **globs)
 
 
 def source_list(sources: Sources) -> list[str]:
@@ -168,6 +178,16 @@ def parse_servers(given: Servers, what: str) -> dict[str, float]:
             raise UsageError(f"{what}: {text!r} is not a number of servers. Write it like 4 or db=4.")
         counts[name] = servers
     return counts
+
+
+def _texts(given: object, what: str, example: str) -> tuple[str, ...]:
+    """A repeatable option, from one text or several."""
+    many = isinstance(given, Iterable) and not isinstance(given, str | Mapping)
+    texts = tuple(given) if many and isinstance(given, Iterable) else (given,)
+    for text in texts:
+        if not (isinstance(text, str) and text.strip()):
+            raise UsageError(f"{what}: {text!r} is not a pattern. Write it like {example!r}.")
+    return tuple(map(str, texts))
 
 
 def _columns(given: Mapping[str, str] | Iterable[str]) -> dict[str, str]:

@@ -5,6 +5,7 @@ mean something only beside fragments from other files or runs; `store.assemble` 
 Times are UTC. What a log does not say is null, never zero.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,13 @@ DROPPED = "dropped"  # left before service: `completion` is when it left
 RUNNING = "running"  # in flight: no `completion`, and no `start` either if it is still waiting
 EARLIER = "earlier"  # already there when the log began: `arrival` is only the log's first moment
 
+# Why a record is no request to measure. It is stored, counted in a note, and in no quantity.
+WEBSOCKET = "websocket"  # status 101: the connection's life was logged
+TUNNEL = "tunnel"  # CONNECT, or a TCP connection among HTTP requests
+STREAM = "stream"  # server-sent events, a gRPC stream, a watch
+SET_UP = "set-up"  # what a load test does before and after its load
+UNTIMED = "untimed"  # it has ended, but the log does not say when
+
 VISITS = pa.schema(
     [
         ("job", pa.string()),  # null: the visit is a whole job
@@ -34,6 +42,9 @@ VISITS = pa.schema(
         ("outcome", LABEL),  # null: the log has no outcomes
         ("weight", pa.float64()),  # how many visits a sampled one stands for; null: one
         ("users", pa.float64()),  # the population of a closed load at that moment
+        ("left_out", LABEL),  # null: it is a request
+        ("instance", LABEL),  # the server, host or pod with its own queue; at a `client`, the load injector
+        ("log", LABEL),  # the key of the log that it came from, which the store fills in
     ]
 )
 
@@ -42,6 +53,12 @@ _COUNTS = [
     ("completions", pa.float64()),
     ("busy", pa.float64()),  # server-seconds
     ("job_seconds", pa.float64()),  # the area under the number of jobs at the device
+]
+
+# The counters of a device's instances add up, and so do their servers.
+_INSTANCE = [
+    ("instance", LABEL),
+    ("servers", pa.float64()),  # of this instance at this time, such as a CPU limit of 0.5
 ]
 
 INTERVALS = pa.schema(
@@ -55,6 +72,7 @@ INTERVALS = pa.schema(
         ("response_seconds", pa.float64()),  # the summed response times of the completions
         ("utilization", pa.float64()),  # in place of `busy`, where the log does not say of how many servers
         ("busy_period", pa.bool_()),  # true: a spell of work, which says nothing of how long was watched
+        *_INSTANCE,
     ]
 )
 
@@ -74,6 +92,7 @@ READINGS = pa.schema(
         ("response_seconds", pa.float64()),
         ("in_flight", pa.float64()),  # a level, not a running total
         ("wrap_seconds", pa.float64()),  # the value at which the timers wrap to zero
+        *_INSTANCE,
     ]
 )
 
@@ -91,6 +110,7 @@ SPANS = pa.schema(
         ("end", TIME),
         ("failed", pa.bool_()),
         ("weight", pa.float64()),
+        ("instance", LABEL),
     ]
 )
 
@@ -123,6 +143,13 @@ def build(schema: pa.Schema, rows: int, columns: dict[str, Any]) -> pa.Table:
     if unknown := columns.keys() - set(schema.names):
         raise KeyError(f"not in the schema: {sorted(unknown)}")
     return pa.table([_column(columns.get(field.name), field.type, rows) for field in schema], schema=schema)
+
+
+def with_columns(table: pa.Table, schema: pa.Schema, names: Sequence[str] | None = None) -> pa.Table:
+    """The schema's columns, or the named ones. Those that an older store lacks are null."""
+    fields, present = [schema.field(name) for name in names or schema.names], set(table.schema.names)
+    columns = [table[f.name] if f.name in present else pa.nulls(table.num_rows, f.type) for f in fields]
+    return pa.table(columns, schema=pa.schema(fields))
 
 
 def _column(values: Any, kind: pa.DataType, rows: int) -> pa.Array | pa.ChunkedArray:

@@ -41,7 +41,8 @@ read_options = _all_of(
     click.option("--stamp", metavar="start|end", help="Whether a request's time is its start or its end."),
     click.option("--sample-rate", type=float, metavar="SHARE", help="Share of requests that was logged."),
     click.option("--device", metavar="NAME", help="Name of the device, in logs that name none."),
-    click.option("--host", metavar="NAME", help="Name of the machine that counters came from."),
+    click.option("--host", metavar="NAME", help="Name of the machine that the logs came from."),
+    click.option("--match", metavar="MATCHER", multiple=True, help="Metrics to read: 'namespace=\"shop\"'."),
     click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster."),
 )
 
@@ -55,6 +56,8 @@ measure_options = _all_of(
     click.option("--warm-up", metavar="TIME", help="Leave this much out at the start of the period."),
     click.option("--window", metavar="TIME", help="Length of each window, such as 5min."),
     click.option("--max-gap", metavar="TIME", help="Leave silences longer than this out of the period."),
+    click.option("--include", metavar="PATTERN", multiple=True, help="Measure only these classes."),
+    click.option("--exclude", metavar="PATTERN", multiple=True, help="Leave out classes: '*/healthz'."),
     read_options,
 )
 

@@ -11,6 +11,7 @@ import numpy as np
 from oplaws.facts import DeviceFacts
 from oplaws.measure import estimate
 from oplaws.measure.counters import Counted
+from oplaws.measure.impossible import Impossible, impossible_counters
 from oplaws.measure.quantities import Interval, Quantities, WindowQuantities
 from oplaws.measure.service import Setup
 from oplaws.measure.window_sums import GAPS, Series, WindowSums, moments
@@ -68,6 +69,16 @@ class Device:
     def servers(self) -> float:
         """NaN where unknown."""
         return self.setup.servers
+
+    @property
+    def instances(self) -> int:
+        """How many separate queues it has at a time. `servers` is their total."""
+        return self.setup.instances
+
+    @cached_property
+    def impossible(self) -> Impossible | None:
+        """What its counters say that cannot be true. Such a device supports no bottleneck or ceiling."""
+        return impossible_counters(self.facts, self.by_window)
 
     @property
     def is_parallel_disk(self) -> bool:

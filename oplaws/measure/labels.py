@@ -14,6 +14,7 @@ from oplaws.workers import Workers
 MOST_CLASSES = 50  # the rarer ones are measured together
 OTHER = "other"
 ONLY_CLASS = "all"
+NO_INSTANCE = ""
 _CLASSES_COUNTED = 5000  # in each file, which bounds memory where every request has a route of its own
 
 
@@ -24,6 +25,7 @@ class Labels:
     devices: tuple[str, ...]
     classes: tuple[str, ...]
     classes_folded: int = 0
+    instances: tuple[str, ...] = (NO_INSTANCE,)  # of all the devices
 
 
 def survey(dataset: Dataset, workers: Workers) -> Labels:

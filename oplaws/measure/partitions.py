@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from oplaws.measure.labels import Labels
 from oplaws.measure.visits import Visits
-from oplaws.records import VISITS
+from oplaws.records import VISITS, with_columns
 from oplaws.store.dataset import RowGroup, read_row_groups
 
 VISITS_IN_A_PARTITION = 500_000
@@ -30,7 +30,7 @@ class Partition:
         parts = []
         for _, groups in groupby(self.row_groups, key=lambda group: group.path):
             (table,) = read_row_groups(list(groups), VISITS.names)
-            parts.append(Visits.of(self._present(table), labels, origin))
+            parts.append(Visits.of(self._present(with_columns(table, VISITS)), labels, origin))
         visits = Visits.concatenate(parts or [Visits.of(VISITS.empty_table(), labels, origin)]).by_arrival()
         return visits, int(np.searchsorted(visits.arrival, (self.start - origin) / 1e9))
 

@@ -24,6 +24,7 @@ class Setup:
     coarse: bool = False  # most visits are shorter than one tick of the clock that stamped them
     most_in_service: float = math.nan  # so there are at least this many servers
     evident_servers: int | None = None  # what the visits themselves show, whatever was given
+    instances: int = 1  # how many queues there are at a time, which share `servers` equally
 
 
 @dataclass(frozen=True)

@@ -34,6 +34,7 @@ class Visits:
     outcome: np.ndarray
     weight: np.ndarray
     users: np.ndarray
+    instance: np.ndarray  # a position in `Labels.instances`; the same throughout a device that is one queue
 
     def __len__(self) -> int:
         return len(self.arrival)
@@ -88,6 +89,11 @@ class Visits:
         for device, rows in grouped(self.device):
             yield device, self[rows]
 
+    def by_instance(self) -> Iterator[tuple[int, "Visits"]]:
+        """The visits of each of one device's instances, in the order that they have here."""
+        for instance, rows in grouped(self.instance):
+            yield instance, self[rows]
+
     @staticmethod
     def concatenate(parts: Sequence["Visits"]) -> "Visits":
         """One after the other."""
@@ -117,6 +123,7 @@ class Visits:
             outcome=outcome,
             weight=_numbers(table["weight"], 1.0),
             users=_numbers(table["users"], np.nan),
+            instance=_codes(table["instance"], labels.instances),
         )
 
 

@@ -32,7 +32,7 @@ _STEPS = {
     "check": ("output", "limit", "baseline", "tolerance", "warn_only"),
 }
 _TOP = ("store", "retention", "scheduler", "sources", "metrics", *_STEPS, *_READING, *_MEASURING)
-_NOT_TEXT = {"sample_rate": (int, float), "column": (dict,)}
+_NOT_TEXT = {"sample_rate": (int, float), "column": (dict,), "match": (str, list)}
 _PLACEHOLDERS = {"date": "%Y-%m-%d", "time": "%H%M%S"}
 
 
