@@ -18,6 +18,7 @@ SYSTEM = "system"  # the device that counts whole jobs
 
 OK = "ok"
 FAILED = "failed"  # used the device all the same, so it is a completion
+REFUSED = "refused"  # turned away, as by a 4xx status: a completion, and no failure of the device
 DROPPED = "dropped"  # left before service: `completion` is when it left
 RUNNING = "running"  # in flight: no `completion`, and no `start` either if it is still waiting
 EARLIER = "earlier"  # already there when the log began: `arrival` is only the log's first moment
@@ -51,14 +52,16 @@ VISITS = pa.schema(
 _COUNTS = [
     ("arrivals", pa.float64()),
     ("completions", pa.float64()),
+    ("failures", pa.float64()),  # of the completions
     ("busy", pa.float64()),  # server-seconds
     ("job_seconds", pa.float64()),  # the area under the number of jobs at the device
 ]
 
-# The counters of a device's instances add up, and so do their servers.
+# The counters of a device's instances add up, and so do their servers and users.
 _INSTANCE = [
     ("instance", LABEL),
     ("servers", pa.float64()),  # of this instance at this time, such as a CPU limit of 0.5
+    ("users", pa.float64()),  # the population of a closed load at this time
 ]
 
 INTERVALS = pa.schema(

@@ -4,7 +4,7 @@ import numpy as np
 
 from oplaws.measure.distribution import Distribution
 from oplaws.measure.service import Work
-from oplaws.measure.visits import DROPPED, EARLIER, FAILED, Visits, grouped
+from oplaws.measure.visits import DROPPED, EARLIER, FAILED, REFUSED, Visits, grouped
 from oplaws.measure.window_sums import WindowSums
 from oplaws.measure.windows import Windows
 
@@ -115,7 +115,7 @@ def _completions(grid: _Grid, cell: np.ndarray, inside: np.ndarray) -> None:
     done = inside & visits.completed
     grid.count("records", cell, done)
     grid.count("completions", cell, visits.weight * done)
-    for name, outcome in (("drops", DROPPED), ("failures", FAILED)):
+    for name, outcome in (("drops", DROPPED), ("failures", FAILED), ("refusals", REFUSED)):
         chosen = np.flatnonzero(inside & (visits.outcome == outcome))
         grid.count(name, cell[chosen], visits.weight[chosen])
     weight = visits.weight * (inside & visits.whole)

@@ -1,33 +1,46 @@
-"""Intervals into sums by window. Time that several intervals cover is counted once."""
+"""Intervals into sums by window. Time that several intervals cover is counted once, and instances add up."""
 
+import math
+from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
 
+from oplaws.measure.highest import Highest, highest
+from oplaws.measure.service import Setup
+from oplaws.measure.steps import Steps
 from oplaws.measure.visits import grouped
-from oplaws.measure.window_sums import WindowSums
+from oplaws.measure.window_sums import InstanceTotals, WindowSums
 from oplaws.measure.windows import Windows
 from oplaws.units import NANOSECONDS
 
 _SUMS = {
     "arrivals": "arrivals",
     "completions": "completions",
+    "failures": "failures",
     "busy": "busy",
     "job_seconds": "job_seconds",
     "response_seconds": "response",
 }
+_NEGLIGIBLE = 0.02  # of the busy time, which may be that of instances whose servers are unknown
+
+ByInstance = dict[str | None, Steps]
 
 
 @dataclass
 class Counted:
     """What the intervals say of one device."""
 
+    setup: Setup  # with the servers and instances that they show
     total: WindowSums = field(default_factory=WindowSums)
     classes: dict[str, WindowSums] = field(default_factory=dict)
     overlap: float = 0.0  # seconds that more than one interval covers
     disagreement: float = 0.0  # the spread of what overlapping intervals say, relative to their mean
+    highest: dict[str, Highest] = field(default_factory=dict)  # of the total's readings, by sum
+    instances: dict[str, InstanceTotals] = field(default_factory=dict)
+    unbounded: list[str] = field(default_factory=list)  # instances with no count of servers, beside some with
 
 
 def bounds(intervals: pa.Table, origin: int) -> tuple[np.ndarray, np.ndarray]:
@@ -43,65 +56,109 @@ def is_busy_period(intervals: pa.Table) -> np.ndarray:
     return intervals["busy_period"].fill_null(False).to_numpy()
 
 
-def count(intervals: pa.Table, windows: Windows, servers: Mapping[str, float]) -> dict[str, Counted]:
+def count(intervals: pa.Table, windows: Windows, setups: Mapping[str, Setup]) -> dict[str, Counted]:
     """Each device's sums. Rows with no class give the device's total, and otherwise its classes do."""
-    start, end = bounds(intervals, windows.origin)
-    values = {name: intervals[column].to_numpy() for column, name in _SUMS.items()}
-    spells = is_busy_period(intervals)
     devices, device = _labels(intervals["device"])
-    pool = np.nan_to_num([servers[name] for name in devices], nan=1, posinf=1)[device]
+    found = {}
+    for code, rows in grouped(device):
+        if (name := devices[code]) is not None:
+            own = intervals if isinstance(rows, slice) else intervals.take(rows)
+            found[name] = _count_device(own, windows, setups[name])
+    return found
+
+
+def _count_device(intervals: pa.Table, windows: Windows, setup: Setup) -> Counted:
+    start, end = bounds(intervals, windows.origin)
+    (classes, job_class), (instances, instance) = _labels(intervals["class"]), _labels(intervals["instance"])
+    spells, servers = is_busy_period(intervals), intervals["servers"].to_numpy()
+    values = {name: intervals[column].to_numpy() for column, name in _SUMS.items()}
+    pool = np.nan_to_num(servers, nan=setup.servers / len(instances) if 0 < setup.servers < np.inf else 1)
     implied = intervals["utilization"].to_numpy() * (end - start) * pool
     values["busy"] = np.where(np.isnan(values["busy"]), implied, values["busy"])
-    classes, job_class = _labels(intervals["class"])
-    counted = {name: Counted() for name in devices if name is not None}
-    for code, group in grouped(device * len(classes) + job_class):
-        rows = np.arange(len(start))[group]
-        result, name = counted[devices[code // len(classes)]], classes[code % len(classes)]
-        window_sums = result.total if name is None else result.classes.setdefault(name, WindowSums())
+    values |= {level: intervals[level].to_numpy() * (end - start) for level in ("servers", "users")}
+
+    result, steps = Counted(setup), _by_class_and_sum()
+    for code, group in grouped(job_class * len(instances) + instance):
+        rows, own = np.arange(len(start))[group], steps[classes[code // len(instances)]]
+        watched = rows[~spells[rows] & (end[rows] > start[rows])]
         for key, amounts in values.items():
-            known = rows[~np.isnan(amounts[rows]) & ~spells[rows] & (end[rows] > start[rows])]
-            if len(known):
-                _enter(result, window_sums, key, (start[known], end[known], amounts[known]), windows)
-        if len(work := rows[spells[rows]]) and "busy" not in window_sums.amounts:
-            rate = np.nan_to_num(values["busy"][work] / np.maximum(end[work] - start[work], 1e-300), nan=1)
-            window_sums.amounts["busy"] = windows.spread(start[work], end[work], rate)[0]
-    for result in counted.values():
-        parts = WindowSums.total(result.classes.values())
-        parts.drop(*result.total.amounts)
-        result.total.add(parts)
-        for window_sums in (result.total, *result.classes.values()):
-            _time_the_completions(window_sums)
-    return counted
+            if len(known := watched[~np.isnan(amounts[watched])]):
+                logged = Steps(start[known], end[known], amounts[known] / (end[known] - start[known]))
+                own[key][instances[code % len(instances)]] = logged.averaged()
+                _note_overlap(result, key, logged)
+    for name, by_sum in steps.items():
+        for key, by_instance in by_sum.items():
+            if key != "servers":
+                _enter(result, name, key, Steps.added(list(by_instance.values())), windows)
+    for code, group in grouped(job_class[spells]):
+        work, window_sums = np.flatnonzero(spells)[group], _sums_of(result, classes[code])
+        rate = np.nan_to_num(values["busy"][work] / np.maximum(end[work] - start[work], 1e-300), nan=1)
+        window_sums.amounts.setdefault("busy", windows.spread(start[work], end[work], rate)[0])
+    parts = WindowSums.total(result.classes.values())
+    parts.drop(*result.total.amounts)
+    result.total.add(parts)
+    _add_instances(result, steps[None], windows)
+    for window_sums in (result.total, *result.classes.values()):
+        _time_the_completions(window_sums)
+    return result
+
+
+def _by_class_and_sum() -> dict[str | None, dict[str, ByInstance]]:
+    return defaultdict(lambda: defaultdict(dict))
 
 
 def _labels(column: pa.ChunkedArray) -> tuple[list, np.ndarray]:
+    if column.null_count == len(column):
+        return [None], np.zeros(len(column), np.int64)
     encoded = column.cast(pa.string()).combine_chunks().dictionary_encode(null_encoding="encode")
     return encoded.dictionary.to_pylist(), encoded.indices.to_numpy().astype(np.int64)
 
 
-def _enter(
-    result: Counted, window_sums: WindowSums, key: str, rows: tuple[np.ndarray, ...], windows: Windows
-) -> None:
-    """Spread one sum over the windows, taking the mean of the intervals wherever they overlap."""
-    start, end, amount = rows
-    rate = amount / (end - start)
-    cuts = np.unique(np.concatenate([start, end]))
-    opens, closes = np.searchsorted(cuts, start), np.searchsorted(cuts, end)
+def _sums_of(result: Counted, job_class: str | None) -> WindowSums:
+    return result.total if job_class is None else result.classes.setdefault(job_class, WindowSums())
 
-    def covering(values: np.ndarray | None) -> np.ndarray:
-        return np.cumsum(np.bincount(opens, values, len(cuts)) - np.bincount(closes, values, len(cuts)))[:-1]
 
-    layers = covering(None)
-    if layers.max() > 1:
-        mean = np.maximum(covering(rate), 0) / np.maximum(layers, 1)
-        spread = np.sqrt(np.maximum(covering(rate**2) / np.maximum(layers, 1) - mean**2, 0))
-        doubled = np.diff(cuts) * (layers > 1)
-        result.overlap = max(result.overlap, float(doubled.sum()))
-        if key in ("busy", "completions") and doubled @ mean > 0:
-            result.disagreement = max(result.disagreement, float(doubled @ spread / (doubled @ mean)))
-        start, end, rate = cuts[:-1][layers > 0], cuts[1:][layers > 0], mean[layers > 0]
-    window_sums.amounts[key] = np.maximum(windows.spread(start, end, rate)[0], 0)
-    window_sums.watched[key] = np.maximum(np.round(windows.spread(start, end, np.ones(len(start)))[0], 9), 0)
+def _note_overlap(result: Counted, key: str, logged: Steps) -> None:
+    seconds, spread = logged.overlap()
+    result.overlap = max(result.overlap, seconds)
+    if key in ("busy", "completions"):
+        result.disagreement = max(result.disagreement, spread)
+
+
+def _enter(result: Counted, job_class: str | None, key: str, steps: Steps, windows: Windows) -> None:
+    window_sums = _sums_of(result, job_class)
+    window_sums.amounts[key], window_sums.watched[key] = steps.by_window(windows)
+    if key == "users":
+        window_sums.amounts["users_count"] = window_sums.watched["users_count"] = window_sums.watched[key]
+    elif job_class is None:
+        result.highest[key] = highest(steps.start, steps.end, steps.rate, windows)
+
+
+def _add_instances(result: Counted, steps: Mapping[str, ByInstance], windows: Windows) -> None:
+    """Each instance's totals, and the servers of all of them while their work was counted."""
+    busy, servers = steps["busy"], steps["servers"]
+    had = {
+        name: Steps(work.start, work.end, servers[name].at((work.start + work.end) / 2))
+        for name, work in busy.items()
+        if name in servers
+    }
+    worked = {name: work.within(windows.end) for name, work in busy.items()}
+    for name, (amount, seconds) in worked.items():
+        if name is not None and seconds > 0:
+            own = had[name].within(windows.end)[0] / seconds if name in had else math.nan
+            result.instances[name] = InstanceTotals(amount, seconds, own)
+    if len(result.instances) > 1:
+        at_a_time = sum(seconds for _, seconds in worked.values()) / result.total.watched["busy"].sum()
+        result.setup = replace(result.setup, instances=max(round(at_a_time), 1))
+    unbounded = sum(amount for name, (amount, _) in worked.items() if name not in had)
+    if had and unbounded > _NEGLIGIBLE * result.total.sum("busy"):
+        result.unbounded = sorted(name or "" for name in busy.keys() - had.keys())
+    elif servers and result.setup.servers_source != "given":
+        amount, seconds = Steps.added(list((had or servers).values())).by_window(windows)
+        if amount.sum() > 0:
+            result.total.amounts["capacity"], result.total.watched["capacity"] = amount, seconds
+            mean = float(f"{amount.sum() / seconds.sum():.6g}")
+            result.setup = replace(result.setup, servers=mean, servers_source="logged")
 
 
 def _time_the_completions(window_sums: WindowSums) -> None:

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
-from oplaws.measure.visits import DROPPED, EARLIER, FAILED, OK, RUNNING, Visits, same
+from oplaws.measure.visits import DROPPED, EARLIER, FAILED, OK, REFUSED, RUNNING, Visits, same
 
 _SPILLED = ("job", "job_class", "arrival", "start", "completion", "outcome", "weight")
-_WORST_LAST = np.array([OK, FAILED, EARLIER, DROPPED, RUNNING], np.int16)  # as `Visits.of` has them
+_WORST_LAST = np.array([OK, REFUSED, FAILED, EARLIER, DROPPED, RUNNING], np.int16)  # as `Visits.of` has them
 _SEVERITY = np.argsort(_WORST_LAST).astype(np.int8)
 
 

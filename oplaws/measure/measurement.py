@@ -13,6 +13,7 @@ from oplaws.facts import DeviceFacts, Facts
 from oplaws.measure import counters, devices, sample, silences
 from oplaws.measure.devices import Device, DeviceTotals
 from oplaws.measure.distribution import EXACT_VISITS
+from oplaws.measure.highest import Highest, busiest_minutes
 from oplaws.measure.labels import natural_order, survey
 from oplaws.measure.partition_sums import JOBS, PartitionSums, Task, sum_visits
 from oplaws.measure.partitions import overlapping
@@ -48,6 +49,7 @@ class Measurement:
     facts: Facts
     sources: tuple[SourceSummary, ...]
     rejects: tuple[Reject, ...]
+    busiest_minutes: Highest | None  # of the arrivals at all devices
 
     @property
     def zone(self) -> tzinfo:
@@ -136,7 +138,8 @@ def measure(dataset: Dataset, options: Options, workers: Workers) -> Measurement
     sums = sum_visits(groups, task, workers)
 
     quiet, seconds = _time_watched(dataset, sums, windows, options.max_gap)
-    counted = counters.count(dataset.intervals, windows, {name: setups[name].servers for name in facts})
+    counted = counters.count(dataset.intervals, windows, setups)
+    setups |= {name: each.setup for name, each in counted.items()}
     jobs, totals = _totals(sums, counted, facts, setups, seconds)
     system, measured = _devices(jobs, totals, facts, setups, seconds, dataset.facts.clock != "none")
     return Measurement(
@@ -150,6 +153,7 @@ def measure(dataset: Dataset, options: Options, workers: Workers) -> Measurement
         dataset.facts,
         dataset.sources,
         dataset.rejects,
+        busiest_minutes(sums.minutes, windows),
     )
 
 

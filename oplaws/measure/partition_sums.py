@@ -10,6 +10,7 @@ import pyarrow as pa
 
 from oplaws.measure import jobs, partitions
 from oplaws.measure.class_sums import carried_over, sum_by_class
+from oplaws.measure.highest import Minutes, arrivals_by_minute
 from oplaws.measure.labels import Labels
 from oplaws.measure.partitions import Partition
 from oplaws.measure.service import Setup, with_service
@@ -46,6 +47,7 @@ class PartitionSums:
 
     sums_by_class: dict[str | None, dict[str, WindowSums]] = field(default_factory=dict)
     activities: list[Activity] = field(default_factory=list)
+    minutes: list[Minutes] = field(default_factory=list)
 
     def add(self, device: str | None, sums_by_class: Mapping[str, WindowSums]) -> None:
         """Take in one partition's sums for a device."""
@@ -62,6 +64,7 @@ def sum_visits(groups: Sequence[RowGroup], task: Task, workers: Workers) -> Part
             for device, sums_by_class in part.sums_by_class.items():
                 sums.add(device, sums_by_class)
             sums.activities += part.activities
+            sums.minutes += part.minutes
             advance(1)
             if table is not None:
                 yield table
@@ -80,6 +83,7 @@ def _sum_partition(task: Task, partition: Partition) -> tuple[PartitionSums, pa.
         return sums, None
     if len(visits) > earlier:
         sums.activities.append(activity(visits[earlier:], task.resolution, task.max_gap))
+        sums.minutes.append(arrivals_by_minute(visits[earlier:], task.windows))
     start, end = ((moment - task.windows.origin) / NANOSECONDS for moment in (partition.start, partition.end))
     served = []
     for code, present in visits.by_device():

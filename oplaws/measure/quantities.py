@@ -84,10 +84,11 @@ class WindowQuantities:
             present, served = area.beside(busy)
             waiting = Series(present - served, np.minimum(area.watched, busy.watched)).beside(completions)
         servers = self.servers if math.isfinite(self.servers) else 0
+        working = busy.beside(get("capacity")) if has("capacity") else (busy.amount, busy.watched * servers)
         return {
             "arrival_rate": (get("arrivals").amount, get("arrivals").watched),
             "throughput": (completions.amount, completions.watched),
-            "utilization": (busy.amount, busy.watched * servers),
+            "utilization": working,
             "service_time": busy.beside(completions),
             "visit_ratio": completions.beside(self.jobs),
             "demand": busy.beside(self.jobs),

@@ -12,8 +12,8 @@ from oplaws.hashing import hash_strings
 from oplaws.measure.labels import Labels
 from oplaws.units import NANOSECONDS
 
-_OUTCOMES = (records.FAILED, records.DROPPED, records.RUNNING, records.EARLIER, records.OK)
-FAILED, DROPPED, RUNNING, EARLIER, OK = range(len(_OUTCOMES))
+_OUTCOMES = (records.FAILED, records.DROPPED, records.RUNNING, records.EARLIER, records.REFUSED, records.OK)
+FAILED, DROPPED, RUNNING, EARLIER, REFUSED, OK = range(len(_OUTCOMES))
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class Visits:
     @property
     def whole(self) -> np.ndarray:
         """Which visits were seen from arrival to completion."""
-        return (self.outcome == OK) | (self.outcome == FAILED)
+        return (self.outcome == OK) | (self.outcome == FAILED) | (self.outcome == REFUSED)
 
     def by_arrival(self) -> "Visits":
         """In order of arrival, and of completion among those that arrived together."""

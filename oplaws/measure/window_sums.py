@@ -37,13 +37,23 @@ class Series:
         return Series(self.watched, self.watched)
 
 
+@dataclass(frozen=True)
+class InstanceTotals:
+    """One instance's busy time, over the seconds for which it was there. NaN servers are an equal share."""
+
+    busy: float
+    seconds: float
+    servers: float
+
+
 @dataclass
 class WindowSums:
     """The sums of one device, or of one class at it. A sum that is missing was not logged.
 
-    Counts: arrivals, completions, drops, failures, records (completions before weighting), and
+    Counts: arrivals, completions, drops, failures, refusals, records (completions before weighting), and
     recovered (records whose service time was not logged).
-    Areas: busy and occupied (server-seconds at work, and held), job_seconds.
+    Areas: busy and occupied (server-seconds at work, and held), job_seconds, and capacity (the server-seconds
+    there were, where counters say).
     Over completions: response, wait, service and users, each with a `_count` and `_squares`.
     Likewise, but unweighted: root, the fourth root of each service time, or failing that response time.
     Over arrivals: gap and class_gap (since the last of any class, and of this class), likewise.
