@@ -30,6 +30,7 @@ class DeviceFacts:
     resolution: float = 0.0  # seconds between ticks of the clock that stamped the records
     pairing: Pairing = "logged"
     includes_think_time: bool = False  # a logged latency may hold the user's own pause
+    service: str | None = None  # in metrics, what it belongs to; the device of that name counts the requests
 
     def merged(self, other: "DeviceFacts") -> "DeviceFacts":
         """What is known once both are."""
@@ -42,6 +43,7 @@ class DeviceFacts:
             resolution=max(self.resolution, other.resolution),
             pairing=other.pairing if self.pairing == "logged" else self.pairing,
             includes_think_time=self.includes_think_time or other.includes_think_time,
+            service=self.service or other.service,
         )
 
 

@@ -36,6 +36,7 @@ class ReadKeywords(TypedDict, total=False):
     device: str | None
     host: str | None
     match: str | Iterable[str] | None
+    presets: Source | None
     scheduler: str | None
 
 
@@ -52,6 +53,7 @@ class Keywords(ReadKeywords, total=False):
     max_gap: str | float | None
     include: str | Iterable[str] | None
     exclude: str | Iterable[str] | None
+    service: str | None
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,8 @@ class ReadOptions:
     device: str | None = None  # the name of the device, in a log that names none
     host: str | None = None  # the machine that the logs came from
     match: tuple[str, ...] = ()  # label matchers for metrics, as they were written
+    presets: str | None = None  # the text of the file, so that a store remembers it
+    access: Mapping[str, str] = field(default_factory=dict)  # how to sign in to a server; it holds no secret
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "match", _texts(self.match, "--match", 'namespace="shop"'))
@@ -109,6 +113,7 @@ class Options:
     max_gap: float | None = None
     include: tuple[str, ...] = ()  # globs on the class
     exclude: tuple[str, ...] = ()
+    service: str | None = None
     assumed_servers: Mapping[str, float] = field(default_factory=dict)  # for devices whose count is unknown
 
     @staticmethod
@@ -118,6 +123,8 @@ class Options:
             raise UsageError(f"{key!r} is not an option. {suggest(key, allowed.__annotations__)}")
         given = {key: value for key, value in keywords.items() if value is not None}
         given["column"] = _columns(given.get("column", {}))
+        if "presets" in given:
+            given["presets"] = _file_text(given["presets"], "--presets")
         read = ReadOptions(**{f.name: given[f.name] for f in fields(ReadOptions) if f.name in given})
         lengths: dict[str, Any] = {
             key: parse_duration(given[key], "--" + key.replace("_", "-"))
@@ -133,10 +140,11 @@ class Options:
         if start is not None and "last" in given:
             raise UsageError("--last: it sets the start of the period, so leave out --from.")
         servers = parse_servers(given.get("servers", {}), "--servers")
-        globs: dict[str, Any] = {
+        chosen: dict[str, Any] = {
             key: _texts(given.get(key, ()), f"--{key}", "*/healthz") for key in ("include", "exclude")
         }
-        return Options(read, given.get("scheduler"), servers, start=start, end=end, **lengths, **globs)
+        chosen["service"] = given.get("service")
+        return Options(read, given.get("scheduler"), servers, start=start, end=end, **lengths, **chosen)
 
 
 def source_list(sources: Sources) -> list[str]:
@@ -188,6 +196,14 @@ def _texts(given: object, what: str, example: str) -> tuple[str, ...]:
         if not (isinstance(text, str) and text.strip()):
             raise UsageError(f"{what}: {text!r} is not a pattern. Write it like {example!r}.")
     return tuple(map(str, texts))
+
+
+def _file_text(path: Source, what: str) -> str:
+    try:
+        return Path(path).read_text(encoding="utf-8-sig")
+    except (OSError, ValueError) as error:
+        cause = error.strerror if isinstance(error, OSError) else "it is not UTF-8 text"
+        raise UsageError(f"{what}: {os.fspath(path)} cannot be read: {cause}.") from None
 
 
 def _columns(given: Mapping[str, str] | Iterable[str]) -> dict[str, str]:

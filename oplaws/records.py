@@ -117,6 +117,9 @@ SPANS = pa.schema(
     ]
 )
 
+# One sample of a metric; `series` is its labels as JSON.
+SAMPLES = pa.schema([("series", LABEL), ("time", TIME), ("value", pa.float64())])
+
 # A `snapshots` row is a visit as one export saw it. Another export may hold the same one, further along.
 SCHEMAS = {
     "visits": VISITS,
@@ -125,6 +128,7 @@ SCHEMAS = {
     "readings": READINGS,
     "spans": SPANS,
     "snapshots": VISITS,
+    "samples": SAMPLES,
 }
 
 # The columns that hold the first and the last moment of each table's rows.
@@ -135,6 +139,7 @@ TIME_COLUMNS = {
     "readings": ("time", "time"),
     "spans": ("start", "end"),
     "snapshots": ("arrival", "completion"),
+    "samples": ("time", "time"),
 }
 
 

@@ -43,6 +43,7 @@ read_options = _all_of(
     click.option("--device", metavar="NAME", help="Name of the device, in logs that name none."),
     click.option("--host", metavar="NAME", help="Name of the machine that the logs came from."),
     click.option("--match", metavar="MATCHER", multiple=True, help="Metrics to read: 'namespace=\"shop\"'."),
+    click.option("--presets", metavar="FILE", help="A TOML file that maps more metrics to devices."),
     click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster."),
 )
 
@@ -58,6 +59,7 @@ measure_options = _all_of(
     click.option("--max-gap", metavar="TIME", help="Leave silences longer than this out of the period."),
     click.option("--include", metavar="PATTERN", multiple=True, help="Measure only these classes."),
     click.option("--exclude", metavar="PATTERN", multiple=True, help="Leave out classes: '*/healthz'."),
+    click.option("--service", metavar="NAME", help="Measure one of the services in the metrics."),
     read_options,
 )
 

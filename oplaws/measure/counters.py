@@ -23,6 +23,10 @@ _SUMS = {
     "busy": "busy",
     "job_seconds": "job_seconds",
     "response_seconds": "response",
+    "wait_seconds": "wait",  # only metrics have this column and those below
+    "periods": "periods",
+    "throttled_periods": "throttled_periods",
+    "requested": "requested",
 }
 _NEGLIGIBLE = 0.02  # of the busy time, which may be that of instances whose servers are unknown
 
@@ -71,15 +75,16 @@ def _count_device(intervals: pa.Table, windows: Windows, setup: Setup) -> Counte
     start, end = bounds(intervals, windows.origin)
     (classes, job_class), (instances, instance) = _labels(intervals["class"]), _labels(intervals["instance"])
     spells, servers = is_busy_period(intervals), intervals["servers"].to_numpy()
-    values = {name: intervals[column].to_numpy() for column, name in _SUMS.items()}
+    present = (column for column in _SUMS if column in intervals.schema.names)
+    values = {_SUMS[column]: intervals[column].to_numpy() for column in present}
     pool = np.nan_to_num(servers, nan=setup.servers / len(instances) if 0 < setup.servers < np.inf else 1)
     implied = intervals["utilization"].to_numpy() * (end - start) * pool
     values["busy"] = np.where(np.isnan(values["busy"]), implied, values["busy"])
     values |= {level: intervals[level].to_numpy() * (end - start) for level in ("servers", "users")}
 
-    result, steps = Counted(setup), _by_class_and_sum()
+    result, steps, every = Counted(setup), _by_class_and_sum(), np.arange(len(start))
     for code, group in grouped(job_class * len(instances) + instance):
-        rows, own = np.arange(len(start))[group], steps[classes[code // len(instances)]]
+        rows, own = every[group], steps[classes[code // len(instances)]]
         watched = rows[~spells[rows] & (end[rows] > start[rows])]
         for key, amounts in values.items():
             if len(known := watched[~np.isnan(amounts[watched])]):
@@ -154,14 +159,15 @@ def _add_instances(result: Counted, steps: Mapping[str, ByInstance], windows: Wi
     if had and unbounded > _NEGLIGIBLE * result.total.sum("busy"):
         result.unbounded = sorted(name or "" for name in busy.keys() - had.keys())
     elif servers and result.setup.servers_source != "given":
-        amount, seconds = Steps.added(list((had or servers).values())).by_window(windows)
-        if amount.sum() > 0:
-            result.total.amounts["capacity"], result.total.watched["capacity"] = amount, seconds
-            mean = float(f"{amount.sum() / seconds.sum():.6g}")
+        capacity, watched = Steps.added(list((had or servers).values())).by_window(windows)
+        if capacity.sum() > 0:
+            result.total.amounts["capacity"], result.total.watched["capacity"] = capacity, watched
+            mean = float(f"{capacity.sum() / watched.sum():.6g}")
             result.setup = replace(result.setup, servers=mean, servers_source="logged")
 
 
 def _time_the_completions(window_sums: WindowSums) -> None:
-    if "response" in window_sums.amounts and "completions" in window_sums.amounts:
-        window_sums.amounts["response_count"] = window_sums.amounts["completions"]
-        window_sums.watched["response_count"] = window_sums.watched["completions"]
+    for name in ("response", "wait"):
+        if name in window_sums.amounts and "completions" in window_sums.amounts:
+            window_sums.amounts[f"{name}_count"] = window_sums.amounts["completions"]
+            window_sums.watched[f"{name}_count"] = window_sums.watched["completions"]

@@ -35,6 +35,8 @@ def job_totals(
 def lone_counter(totals: Mapping[str, DeviceTotals], facts: Mapping[str, DeviceFacts]) -> DeviceTotals:
     """With only counters and none for `system`, jobs can be told only where one service counts them."""
     counting = [name for name in totals if "completions" in totals[name].overall.amounts]
+    if services := {facts[name].service for name in totals} - {None}:
+        counting = [name for name in counting if services == {name}]
     if len(counting) == 1 and facts[counting[0]].kind in ("service", "client"):
         return _added([totals[counting[0]]])
     return DeviceTotals(WindowSums(), {})

@@ -32,6 +32,7 @@ _STEPS = {
     "check": ("output", "limit", "baseline", "tolerance", "warn_only"),
 }
 _TOP = ("store", "retention", "scheduler", "sources", "metrics", *_STEPS, *_READING, *_MEASURING)
+_ACCESS = ("token_file", "password_file", "ca_file", "cert_file", "key_file", "user", "tenant")
 _NOT_TEXT = {"sample_rate": (int, float), "column": (dict,), "match": (str, list)}
 _PLACEHOLDERS = {"date": "%Y-%m-%d", "time": "%H%M%S"}
 
@@ -92,8 +93,13 @@ def load_pipeline(path: str | os.PathLike[str], now: datetime) -> Pipeline:
 
 
 def _source(entry: Entry, file: Entry) -> tuple[list[str], ReadOptions]:
-    entry.table(("path", *_READING))
-    return _paths(entry.child("path")), _options(file, entry).read
+    given = entry.table(("path", *_READING, *_ACCESS))
+    access = {
+        key: _located(_text(given[key]), file) if key.endswith("_file") else _text(given[key])
+        for key in _ACCESS
+        if key in given
+    }
+    return _paths(entry.child("path")), replace(_options(file, entry).read, access=access)
 
 
 def _step(entry: Entry, file: Entry, formats: Sequence[str], now: datetime) -> Step:
@@ -128,7 +134,9 @@ def _options(*tables: Entry) -> Options:
     keywords: dict[str, Any] = {}
     for table in tables:
         for key, entry in table.table().items():
-            if key in (*_READING, "scheduler") and not isinstance(entry.value, _NOT_TEXT.get(key, str)):
+            if key in (*_READING, "scheduler", "service") and not isinstance(
+                entry.value, _NOT_TEXT.get(key, str)
+            ):
                 raise entry.unlike(
                     {"sample_rate": "a number", "column": "a table of headers"}.get(key, "text")
                 )
@@ -136,7 +144,8 @@ def _options(*tables: Entry) -> Options:
                 keywords.pop(
                     {"from": "last", "last": "from_"}.get(key if table is not tables[0] else "", ""), None
                 )
-                keywords["from_" if key == "from" else key] = entry.value
+                value = _located(_text(entry), entry) if key == "presets" else entry.value
+                keywords["from_" if key == "from" else key] = value
                 _parsed(entry, lambda *_: Options.of(keywords))
     return Options.of(keywords)
 
