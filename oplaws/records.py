@@ -76,12 +76,20 @@ INTERVALS = pa.schema(
         ("utilization", pa.float64()),  # in place of `busy`, where the log does not say of how many servers
         ("busy_period", pa.bool_()),  # true: a spell of work, which says nothing of how long was watched
         *_INSTANCE,
+        ("log", LABEL),
     ]
 )
 
 # One arrival, start or completion.
 EVENTS = pa.schema(
-    [("job", pa.string()), ("class", LABEL), ("device", LABEL), ("time", TIME), ("event", LABEL)]
+    [
+        ("job", pa.string()),
+        ("class", LABEL),
+        ("device", LABEL),
+        ("time", TIME),
+        ("event", LABEL),
+        ("log", LABEL),
+    ]
 )
 
 # Cumulative counters as they stood at one moment.

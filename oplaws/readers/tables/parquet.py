@@ -15,7 +15,7 @@ from oplaws.readers.parsing.lines import Lines, flat
 from oplaws.readers.parsing.text import binary_kind
 from oplaws.readers.protocol import Batch, Chunk, Layout, State
 from oplaws.readers.tables.read import plan, read_table
-from oplaws.records import SCHEMAS, VISITS
+from oplaws.records import EVENTS, SCHEMAS, VISITS
 
 NAME = "parquet"
 LAYOUT: Layout = "document"
@@ -58,7 +58,7 @@ def _rows(file: BinaryIO, chunk: Chunk) -> Iterator[tuple[list[str], pa.RecordBa
     try:
         parquet = pq.ParquetFile(file)
         headers = parquet.schema_arrow.names
-        if any(headers == schema.names for schema in SCHEMAS.values() if schema is not VISITS):
+        if _is_part(parquet.schema_arrow):
             raise InputError(f"{chunk.path}: this is a part of a store. Name the store's folder instead.")
         used = list(dict.fromkeys(plan(headers, chunk)[0].values()))
         for rows in parquet.iter_batches(ROWS_AT_ONCE, columns=used, use_threads=False):
@@ -69,6 +69,13 @@ def _rows(file: BinaryIO, chunk: Chunk) -> Iterator[tuple[list[str], pa.RecordBa
             f"{chunk.path}: the Parquet data is truncated or corrupt ({str(error).strip():.200}). "
             "If the file is still being written, try again when it is whole; otherwise export it again."
         ) from None
+
+
+def _is_part(found: pa.Schema) -> bool:
+    """Whether these are the columns of a store's table, of which an older store lacks the last few."""
+    fewest = len(EVENTS) - 1
+    tables = (schema for schema in SCHEMAS.values() if schema is not VISITS)
+    return any(list(found) == list(schema)[: max(len(found), fewest)] for schema in tables)
 
 
 def _plain(column: pa.Array, name: str, path: str) -> pa.Array:
