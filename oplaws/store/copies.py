@@ -13,6 +13,7 @@ from oplaws.hashing import hash_rows
 from oplaws.options import ReadOptions
 from oplaws.readers import registry
 from oplaws.readers.protocol import Batch
+from oplaws.records import TIME_COLUMNS
 from oplaws.store.increment import Increment
 from oplaws.store.logs import Counts, Log, ReadSummary
 from oplaws.store.manifest import Manifest
@@ -90,15 +91,18 @@ def warn_if_edited(new: Increment, manifest: Manifest, formerly: str | None) -> 
 
 
 def _is_stored(name: str, table: pa.Table, manifest: Manifest) -> bool:
-    """Whether the store holds each of the rows that has not expired, at least as many times."""
-    table = since(name, table, manifest.horizon)
+    """Whether the store holds each of the rows that has not expired, at least as many times.
+
+    Only times are compared, as another release may have given the same lines other labels.
+    """
+    table, times = since(name, table, manifest.horizon), list(TIME_COLUMNS[name])
     first, last, _ = extent(name, table)
     if first is None or last is None:
         return True
-    wanted, missing = np.unique(hash_rows(table), return_counts=True)
+    wanted, missing = np.unique(hash_rows(table.select(times)), return_counts=True)
     for part in manifest.parts:
         if part.table == name and part.overlaps(first, last):
-            held = hash_rows(read_part(part))
+            held = hash_rows(read_part(part).select(times))
             missing -= np.bincount(wanted.searchsorted(held[np.isin(held, wanted)]), minlength=len(wanted))
     return bool((missing <= 0).all())
 

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.fs
 
 from oplaws.facts import Facts
+from oplaws.records import VISITS, with_columns
 from oplaws.store.parts import from_part
 
 
@@ -39,6 +40,10 @@ class SourceSummary:
     last: int | None
     clock: str
     devices: tuple[str, ...]
+    key: str = ""  # as in the `log` column of its rows
+    origin: str = ""  # the same for logs that are exports or copies of one another, and else its own key
+    host: str | None = None  # as --host gave it
+    extremes: tuple[tuple[int, int], ...] = ()  # the moment and line of its earliest and latest few records
 
 
 @dataclass(frozen=True)
@@ -69,5 +74,5 @@ def read_row_groups(groups: Sequence[RowGroup], columns: Sequence[str]) -> list[
         chosen = list(same_file)
         indices = [group.index for group in chosen]
         read = methodcaller("read_row_groups", indices, list(columns), use_threads=False)
-        tables.append(from_part(chosen[0].filesystem, path, read))
+        tables.append(with_columns(from_part(chosen[0].filesystem, path, read), VISITS, columns))
     return tables

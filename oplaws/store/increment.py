@@ -10,7 +10,7 @@ from oplaws.readers.protocol import Batch
 from oplaws.store import rejects
 from oplaws.store.location import Location
 from oplaws.store.logs import Log, ReadSummary
-from oplaws.store.parts import REJECTS_TABLE, Part, since, write_parts
+from oplaws.store.parts import REJECTS_TABLE, Part, since, stamped, write_parts
 from oplaws.store.reading import Opened, Reading
 from oplaws.workers import Workers
 
@@ -31,7 +31,9 @@ def stage(
     reading, settled = Reading(opened, old, workers), ReadSummary()
 
     def tables(batch: Batch) -> Iterator[tuple[str, pa.Table]]:
-        yield from ((name, since(name, rows, horizon)) for name, rows in batch.tables.items())
+        yield from (
+            (name, stamped(since(name, rows, horizon), old.key)) for name, rows in batch.tables.items()
+        )
         if batch.rejects.num_rows:
             yield REJECTS_TABLE, rejects.stored(batch.rejects, opened.name)
 

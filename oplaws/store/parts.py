@@ -6,13 +6,14 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.fs
 import pyarrow.parquet as pq
 
 from oplaws.errors import StoreError
-from oplaws.records import LABEL, SCHEMAS, TIME, TIME_COLUMNS
+from oplaws.records import LABEL, SCHEMAS, TIME, TIME_COLUMNS, with_columns
 from oplaws.store.location import Location, explained
 from oplaws.units import to_datetime
 from oplaws.workers import Workers
@@ -20,6 +21,7 @@ from oplaws.workers import Workers
 Read = TypeVar("Read")
 
 PART_NAME = re.compile(r"(\d{8}T\d{6}-)?[0-9a-f]{32}\.parquet")
+LOG = "log"  # the column
 REJECTS_TABLE = "rejects"
 TABLES = (*SCHEMAS, REJECTS_TABLE)
 RETIRED = ".retired"  # where a replaced part waits for those who may still be reading it
@@ -90,9 +92,17 @@ def since(name: str, table: pa.Table, moment: int | None) -> pa.Table:
     return table.filter(pc.greater_equal(table[TIME_COLUMNS[name][0]].cast(pa.int64()), moment))
 
 
+def stamped(table: pa.Table, key: str) -> pa.Table:
+    """With the key of the log that the rows came from, if the table has a column for that."""
+    if (index := table.schema.get_field_index(LOG)) < 0:
+        return table
+    return table.set_column(index, LOG, pa.DictionaryArray.from_arrays(np.zeros(len(table), np.int32), [key]))
+
+
 def read_part(part: Part) -> pa.Table:
-    """All of its rows."""
-    return from_part(part.location.filesystem, part.location.path, lambda file: file.read(use_threads=False))
+    """All of its rows, with nulls in the columns that were added since it was written."""
+    table = from_part(part.location.filesystem, part.location.path, lambda file: file.read(use_threads=False))
+    return with_columns(table, SCHEMAS[part.table]) if part.table in SCHEMAS else table
 
 
 def from_part(filesystem: pyarrow.fs.FileSystem, path: str, read: Callable[[pq.ParquetFile], Read]) -> Read:

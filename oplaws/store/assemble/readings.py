@@ -9,7 +9,7 @@ from oplaws.readers.protocol import Batch
 from oplaws.records import INTERVALS, build
 from oplaws.units import NANOSECONDS
 
-KEY = ("host", "device", "class")
+KEY = ("host", "device", "class", "instance")
 
 _COUNTS = ("arrivals", "completions")
 _TIMERS = ("busy", "job_seconds", "response_seconds")
@@ -47,6 +47,7 @@ def assemble(table: pa.Table, facts: Facts) -> Batch:
 
     by_balance = np.maximum(changes["completions"] + change("in_flight"), 0)
     changes["arrivals"] = np.where(np.isnan(changes["arrivals"]), by_balance, changes["arrivals"])
-    columns = {name: table[name].take(after) for name in KEY} | {"start": time[before], "end": time[after]}
+    columns = {name: table[name].take(after) for name in (*KEY, "servers")}
+    columns |= {"start": time[before], "end": time[after]}
     intervals = build(INTERVALS, len(after), columns | changes).filter(sound)
     return Batch({"intervals": intervals}, Facts(notes=() if sound.all() else (_RESET,)))
