@@ -40,10 +40,8 @@ class SourceSummary:
     last: int | None
     clock: str
     devices: tuple[str, ...]
-    key: str = ""  # as in the `log` column of its rows
-    origin: str = ""  # the same for logs that are exports or copies of one another, and else its own key
-    host: str | None = None  # as --host gave it
-    extremes: tuple[tuple[int, int], ...] = ()  # the moment and line of its earliest and latest few records
+    instance: str | None = None  # its host or load injector, where other logs cover the same time
+    outliers: tuple[tuple[int, int], ...] = ()  # the moment and line of a few records far from the others
 
 
 @dataclass(frozen=True)

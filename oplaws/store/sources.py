@@ -132,8 +132,7 @@ def _summary(log: Log) -> SourceSummary:
     whole, counts = log.whole, log.whole.counts
     lines = (counts.records, counts.rejected, counts.skipped + counts.pending)
     devices = tuple(device.name for device in whole.facts.devices)
-    held = (whole.first, whole.last, whole.facts.clock, devices)
-    return SourceSummary(log.name, log.format, *lines, *held, log.key, log.key, log.options.host)
+    return SourceSummary(log.name, log.format, *lines, whole.first, whole.last, whole.facts.clock, devices)
 
 
 @contextmanager

@@ -11,7 +11,7 @@ from oplaws.units import NANOSECONDS
 
 KEY = ("host", "device", "class", "instance")
 
-_COUNTS = ("arrivals", "completions")
+_COUNTS = ("arrivals", "completions", "failures")
 _TIMERS = ("busy", "job_seconds", "response_seconds")
 _CLOCK_SLACK = 2.0  # seconds by which a disk's busy timer may outrun the stamps of its readings
 _MOST_BUSY = 2.0  # times the time that passed
@@ -47,7 +47,7 @@ def assemble(table: pa.Table, facts: Facts) -> Batch:
 
     by_balance = np.maximum(changes["completions"] + change("in_flight"), 0)
     changes["arrivals"] = np.where(np.isnan(changes["arrivals"]), by_balance, changes["arrivals"])
-    columns = {name: table[name].take(after) for name in (*KEY, "servers")}
+    columns = {name: table[name].take(after) for name in (*KEY, "servers", "users")}
     columns |= {"start": time[before], "end": time[after]}
     intervals = build(INTERVALS, len(after), columns | changes).filter(sound)
     return Batch({"intervals": intervals}, Facts(notes=() if sound.all() else (_RESET,)))
