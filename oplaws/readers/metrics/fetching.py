@@ -1,0 +1,190 @@
+"""Raw samples from a server, a metric and a slice of time at once, each sample once.
+
+The state says which range of time has been fetched for which selectors, so a later run asks for the rest.
+"""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass, replace
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from oplaws.errors import InputError
+from oplaws.findings import listed
+from oplaws.options import ReadOptions
+from oplaws.progress import progress
+from oplaws.readers.metrics import presets
+from oplaws.readers.metrics.address import address
+from oplaws.readers.metrics.api_json import Answer, parse_answer
+from oplaws.readers.metrics.client import Client, TooLargeError
+from oplaws.readers.metrics.inventory import DAY, EARLIEST, HOUR, Inventory, seconds
+from oplaws.readers.metrics.samples import MILLISECOND
+from oplaws.readers.metrics.selectors import Labels, Matcher, Selector, parse_match
+from oplaws.readers.protocol import Batch, State
+from oplaws.units import iso, printable
+
+FORMAT = "prometheus"
+
+SAMPLES_IN_A_SLICE = 500_000
+FIRST_SLICE, SHORTEST_SLICE, LONGEST_SLICE = 600_000, 30_000, DAY  # milliseconds
+MOST_GROWTH = 8  # from one slice to the next
+SETTLING = 2000  # milliseconds: a scrape is stamped when it starts, and stored when it ends
+MARGIN = 300_000  # fetched on either side of a period, as a counter's rise at its edge needs a sample beyond
+
+
+@dataclass(frozen=True)
+class Period:
+    """What to fetch, in nanoseconds since the epoch. With nothing given, it is all that the server has."""
+
+    start: int | None = None
+    end: int | None = None
+    last: float | None = None  # seconds before the newest sample
+    not_before: int | None = None  # what is older would expire at once
+
+
+@dataclass(frozen=True)
+class _Query:
+    selector: Selector
+    earlier: tuple[Selector, ...]  # the other queries of its metric, whose series it leaves to them
+
+    def wants(self, labels: Labels) -> bool:
+        return not any(selector.selects(labels) for selector in self.earlier)
+
+
+def fetch(source: str, options: ReadOptions, state: State, period: Period) -> Iterator[Batch]:
+    """What the state does not cover yet. The last batch has the new state."""
+    match = parse_match(options.match)
+    wanted = [each for preset in presets.load([options.presets]) for each in preset.selectors()]
+    known = [Selector(metric, tuple(Matcher(*m) for m in own)) for metric, own in state.get("selectors", ())]
+    selectors = list(dict.fromkeys([*known, *wanted, presets.POD_OWNER, presets.REPLICASET_OWNER]))
+    with closing(Client(address(source, options))) as client:
+        inventory = Inventory(client, (each.metric for each in selectors), match)
+        with progress(f"Asking {client.name} what it holds", None):
+            since, until = _bounds(client, inventory, _queries(selectors, match), state, period)
+            had = (state["since"], state["until"]) if state else (until, until)
+            plan = [
+                (query, start, end)
+                for start, end, done in ((since, had[0], 0), (*had, len(known)), (had[1], until, 0))
+                if start < end and done < len(selectors)
+                for query in _present(inventory, _queries(selectors, match)[done * len(match) :], start, end)
+            ]
+        found = False
+        with progress(
+            f"Fetching {client.name}", sum(end - start for _, start, end in plan) or None
+        ) as advance:
+            for query, start, end in plan:
+                for answer in _slices(client, query, start, end, advance):
+                    found |= answer.table.num_rows > 0
+                    yield Batch({"samples": answer.table}, skipped=answer.skipped, state=state)
+        if not (found or state):
+            raise InputError(f"{client.name}: {_nothing(inventory, options, period)}")
+    kept = [[each.metric, [[m.label, m.operator, m.value] for m in each.matchers]] for each in selectors]
+    yield Batch(state={"since": since, "until": until, "selectors": kept})
+
+
+def _queries(selectors: Sequence[Selector], match: Sequence[tuple[Matcher, ...]]) -> list[_Query]:
+    narrowed = [replace(each, matchers=each.matchers + more) for each in selectors for more in match]
+    return [
+        _Query(each, tuple(other for other in narrowed[:at] if other.metric == each.metric))
+        for at, each in enumerate(narrowed)
+    ]
+
+
+def _present(inventory: Inventory, queries: Sequence[_Query], start: int, end: int) -> list[_Query]:
+    held = inventory.metrics(start, end)
+    return [query for query in queries if query.selector.metric in held]
+
+
+def _bounds(
+    client: Client, inventory: Inventory, queries: Sequence[_Query], state: State, period: Period
+) -> tuple[int, int]:
+    """The range that will be covered. It ends at the newest sample, so what arrives late is not missed."""
+    end = time.time_ns() // MILLISECOND - SETTLING
+    if period.end is not None:
+        end = min(end, period.end // MILLISECOND + MARGIN)
+    floor = EARLIEST if period.not_before is None else period.not_before // MILLISECOND
+    asked = None if period.start is None else period.start // MILLISECOND - MARGIN
+    after = state["until"] if state else max(floor, asked or floor)
+    until = _newest(client, inventory, queries, after, end) or after
+    if period.last is not None:
+        edge = until if period.end is None else min(until, period.end // MILLISECOND)
+        asked = edge - round(period.last * 1000) - MARGIN
+    first = state["since"] if state else until
+    if (state and asked is None) or (start := max(floor, asked or floor)) >= first:
+        return first, until
+    return inventory.earliest(start, first), until
+
+
+def _newest(
+    client: Client, inventory: Inventory, queries: Sequence[_Query], start: int, end: int
+) -> int | None:
+    """The time of the newest sample in a range. The index says roughly, and samples say exactly."""
+    while (end := inventory.latest(start, end) or start) > start:
+        low, length = max(start, end - DAY), SHORTEST_SLICE * 4
+        present = _present(inventory, queries, low, end)
+        while end > low:
+            opens = max(low, end - length)
+            answers = (
+                each for query in present for each in _slices(client, query, opens, end, lambda _: None)
+            )
+            if newest := max((_last(answer.table) for answer in answers), default=0):
+                return newest
+            end, length = opens, min(2 * length, 2 * HOUR)
+    return None
+
+
+def _last(table: pa.Table) -> int:
+    return (pc.max(table["time"].cast(pa.int64())).as_py() or 0) // MILLISECOND
+
+
+def _slices(
+    client: Client, query: _Query, start: int, end: int, advance: Callable[[float], None]
+) -> Iterator[Answer]:
+    """Each slice is sized by what the one before it held, and is halved if the server finds it too much."""
+    length, longest = FIRST_SLICE, LONGEST_SLICE
+    while start < end:
+        stop = min(start + length, end)
+        try:
+            answer = _slice(client, query, start, stop)
+        except TooLargeError as error:
+            if stop - start <= SHORTEST_SLICE:
+                raise InputError(
+                    f"{error} That was for only {SHORTEST_SLICE // 1000} s of {query.selector.metric}. "
+                    "Choose "
+                    """fewer series, like --match 'namespace="shop"', or try when the server is less busy."""
+                ) from None
+            length = longest = max((stop - start) // 2, SHORTEST_SLICE)
+            continue
+        yield answer
+        advance(stop - start)
+        growth = min(SAMPLES_IN_A_SLICE / max(answer.table.num_rows + answer.skipped, 1), MOST_GROWTH)
+        start, length = stop, min(max(round(length * growth), SHORTEST_SLICE), longest)
+
+
+def _slice(client: Client, query: _Query, start: int, end: int) -> Answer:
+    """The samples after `start`, up to and at `end`. Servers differ at the edges, so a wider range is cut."""
+    span = (end - start) // 1000 + 2
+    parameters = [("query", f"{query.selector}[{span}s]"), ("time", seconds(end + 1000 - end % 1000))]
+    answer = client.get("query", parameters, lambda body: parse_answer(body, query.wants, client.name))
+    times = answer.table["time"].cast(pa.int64()).to_numpy()
+    inside = (times > start * MILLISECOND) & (times <= end * MILLISECOND)
+    return answer if inside.all() else replace(answer, table=answer.table.filter(inside))
+
+
+def _nothing(inventory: Inventory, options: ReadOptions, period: Period) -> str:
+    now = time.time_ns()
+    start, end = (period.start or 0) // MILLISECOND, min(period.end or now, now) // MILLISECOND
+    where = f" that match {' '.join(options.match)}" * bool(options.match)
+    where += f" from {iso(period.start)}" * bool(period.start) + f" up to {iso(period.end)}" * bool(
+        period.end
+    )
+    if names := inventory.examples(start, end):
+        return (
+            f"no preset knows any of its metrics{where}, such as {printable(listed(names))}. Describe them "
+            "in a file for --presets."
+        )
+    checks = ["--match"] * bool(options.match) + ["--from", "--to"] * bool(period.start or period.end)
+    checks += ["the tenant", "the address"]
+    return f"it has no samples of any known metric{where}. Check {listed(checks, 5)}."

@@ -1,0 +1,68 @@
+"""A histogram's series as counts within ranges of latency, which add up whatever the buckets of each are."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable
+
+import numpy as np
+
+from oplaws.readers.metrics.samples import RANGE
+from oplaws.store.assemble.metrics.labels import is_replica
+from oplaws.store.assemble.metrics.readings import Member
+
+Buckets = dict[tuple[float, float], np.ndarray]  # the count in each step, by low and high bound in seconds
+_Cumulative = dict[
+    float, tuple[np.ndarray, np.ndarray]
+]  # by `le`: the count in each step, and the time covered
+
+
+def bucket_counts(
+    series: Iterable[tuple[Member, str, np.ndarray, np.ndarray]], unit: float
+) -> dict[str, Buckets]:
+    """By class, from each series with its class, its rise in each step and the time that it covers there."""
+    classic: dict[tuple, _Cumulative] = defaultdict(dict)
+    ranges: dict[tuple, Buckets] = defaultdict(dict)
+    for member, job_class, amount, covered in series:
+        labels = member.labels
+        others = (
+            pair
+            for pair in sorted(labels.items())
+            if pair[0] not in ("le", RANGE) and not is_replica(pair[0])
+        )
+        key: tuple = (job_class, *others)
+        try:
+            if RANGE in labels:
+                low, high = map(float, labels[RANGE].split("..."))
+                _add(ranges[key], (max(low, 0), max(high, 0)), amount)
+            elif (bound := float(labels.get("le", ""))) >= 0:  # Prometheus 3 writes 1.0 where 2 wrote 1
+                before = classic[key].get(bound, (0, 0))
+                classic[key][bound] = amount + before[0], covered + before[1]
+        except ValueError:
+            continue
+    by_class: dict[str, Buckets] = defaultdict(dict)
+    for key in classic.keys() | ranges.keys():
+        native, own = ranges.get(key, {}), _within(classic[key]) if key in classic else {}
+        unseen = sum(native.values()) == 0  # a histogram may be scraped in both forms
+        for bounds, amount in [*native.items(), *((bounds, each * unseen) for bounds, each in own.items())]:
+            _add(by_class[key[0]], (bounds[0] * unit, bounds[1] * unit), amount)
+    return by_class
+
+
+def _within(cumulative: _Cumulative) -> Buckets:
+    """A step's count up to each bound, less that up to the next lower bound that was scraped in that step."""
+    buckets: Buckets = {}
+    if math.inf not in cumulative:  # some buckets were dropped, and the slowest requests with them
+        return buckets
+    whole, watched = cumulative[math.inf]
+    below, low = np.zeros(len(whole)), np.zeros(len(whole))
+    for bound, (amount, covered) in sorted(cumulative.items()):
+        scraped = 2 * covered >= watched
+        reached = np.where(scraped, np.clip(amount, below, whole), below)
+        for lower in [low[0]] if (low == low[0]).all() else np.unique(low):
+            buckets[float(lower), bound] = (reached - below) * (low == lower)
+        below, low = reached, np.where(scraped, bound, low)
+    return buckets
+
+
+def _add(buckets: Buckets, bounds: tuple[float, float], amount: np.ndarray) -> None:
+    buckets[bounds] = buckets[bounds] + amount if bounds in buckets else amount

@@ -1,0 +1,172 @@
+"""What was found in the metrics, what was used, and what metric would add most."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from oplaws.findings import listed
+from oplaws.store.assemble.metrics.counts import Counts
+from oplaws.store.assemble.metrics.grid import SECOND
+from oplaws.store.assemble.metrics.services import System
+from oplaws.units import duration, percent
+
+_MUCH_STOLEN = 0.05  # of a CPU's time
+
+
+def notes(measured: Sequence[System], others: Sequence[System], step: int, scrape: float) -> Iterator[str]:
+    """Sentences on the systems that are measured, and on those left out."""
+    every = [device.counts for system in measured for device in system.devices]
+    yield _used(every, step, scrape)
+    yield from {counts.preset.note for counts in every} - {""}
+    yield from _counted_once(measured)
+    yield from _history(every)
+    yield from _wanted(measured)
+    for system in measured:
+        if system.machine_assumed:
+            yield (
+                f"{system.name} is taken to run on {system.machines[0]}, the only machine in the metrics. "
+                "If it does not, leave the machine out with --match."
+            )
+    if others:
+        yield _left_out(others)
+
+
+def _used(every: Sequence[Counts], step: int, scrape: float) -> str:
+    by_preset: dict[str, set[str]] = defaultdict(set)
+    for counts in every:
+        by_preset[counts.preset.name] |= {
+            m.removesuffix("_count").removesuffix("_sum") for m in counts.metrics
+        }
+    used = "; ".join(f"{name} ({listed(sorted(metrics), 1)})" for name, metrics in by_preset.items())
+    coarse = f" They are added up in steps of {duration(step / SECOND)}." if step > 2.1 * scrape else ""
+    return f"Metrics used, by preset: {used}.{coarse}"
+
+
+def _counted_once(systems: Sequence[System]) -> Iterator[str]:
+    repeated: dict[tuple[str, str], list[str]] = defaultdict(list)
+    guessed = []
+    for system in systems:
+        if system.group and system.requests:
+            unused = sorted(
+                {each.preset.name for each in system.group.layers} - {system.requests.preset.name}
+            )
+            if unused:
+                repeated[system.requests.preset.name, listed(unused)].append(system.name)
+        guessed += [
+            f"{name} for {system.name}, as {why}"
+            for name, why in (system.group.guesses if system.group else ())
+        ]
+    for (used, others), names in repeated.items():
+        yield (
+            f"Requests to {listed(names)} are also reported by {others}. They count once, as {used} has them."
+        )
+    if guessed:
+        more = f"; and {len(guessed) - 3} more" * (len(guessed) > 3)
+        yield f"These names were taken for one service: {'; '.join(guessed[:3])}{more}."
+
+
+def _history(every: Sequence[Counts]) -> Iterator[str]:
+    def total(event: str) -> int:
+        return max((counts.events[event] for counts in every), default=0)
+
+    if total("resets"):
+        yield (
+            "Counters started again from zero, as after a restart. What they counted after their last "
+            "scrape is lost."
+        )
+    if total("gaps"):
+        yield (
+            "An instance was not scraped for over an hour, or restarted in a gap of over 5 minutes. Its "
+            "work in that time is unknown, and is left out."
+        )
+    if total("replicas"):
+        yield "Some series were scraped more than once, as by a pair of Prometheus servers. Each counts once."
+    for counts in every:
+        watched = _capacity(counts)
+        if counts.has("stolen") and watched and counts.total("stolen") > _MUCH_STOLEN * watched:
+            yield (
+                f"The hypervisor took over {percent(_MUCH_STOLEN)} of a CPU's time (steal). That is not "
+                "counted as busy, and is not there to be used, so the ceiling is too high by as much."
+            )
+            return
+
+
+def _wanted(systems: Sequence[System]) -> Iterator[str]:
+    """For each system, the one thing that it lacks most."""
+    lacking: dict[str, list[str]] = defaultdict(list)
+    for system in systems:
+        if advice := _lacks(system):
+            lacking[advice].append(system.name)
+    for advice, names in lacking.items():
+        yield f"What would add most for {listed(names)}: {advice}"
+
+
+def _lacks(system: System) -> str | None:
+    cpus = [device.counts for device in system.devices if device.facts.kind == "cpu"]
+    requests = system.requests
+    if not requests:
+        return (
+            "a count of requests with their latency, such as the histogram http_request_duration_seconds. "
+            "That turns utilization into requests a second."
+        )
+    if not any(device.counts.has("busy") for device in system.devices) or not (cpus or requests.has("busy")):
+        return (
+            "its CPU time, from container_cpu_usage_seconds_total (cAdvisor) or node_cpu_seconds_total "
+            "(node_exporter). Check that --match does not leave them out."
+        )
+    if any(not cpu.has("servers") for cpu in cpus):
+        if cpus[0].preset.fallback:
+            return "node_cpu_seconds_total from a machine of its own, or its number of cores with --servers."
+        return (
+            "a CPU limit on each container, in kube_pod_container_resource_limits (kube-state-metrics). A "
+            "CPU request is no ceiling, so it is not used as one."
+        )
+    if not requests.has("response_seconds"):
+        return "a histogram of latency, such as http_request_duration_seconds."
+    if not any(instance.buckets for instance in requests.instances):
+        return (
+            "buckets in its histogram of latency, for percentiles. In Micrometer, that is "
+            "percentiles-histogram."
+        )
+    return None
+
+
+def _left_out(others: Sequence[System]) -> str:
+    loads = [
+        (device.counts.total("busy") / capacity, device.facts.name)
+        for system in others
+        for device in system.devices
+        if device.facts.kind != "core" and (capacity := _capacity(device.counts))
+    ]
+    busiest = f" The busiest is {max(loads)[1]}, at {percent(max(loads)[0])}." if loads else ""
+    return (
+        f"Left out, as nothing ties them to this service: {listed([system.name for system in others])}."
+        f"{busiest} Measure one with --service NAME."
+    )
+
+
+def _capacity(counts: Counts) -> float:
+    """Server-seconds."""
+    own = (instance for instance in counts.instances if "servers" in instance.amounts)
+    return (
+        float(sum(np.nansum(each.amounts["servers"][""] * (each.end - each.start)) for each in own)) / SECOND
+    )
+
+
+def nothing_known(unknown: Sequence[str], unmatched: int, lone: bool) -> str:
+    """Why the samples give no device."""
+    if lone:
+        return (
+            "The metrics give nothing to measure: a counter needs two samples in the period, at most an "
+            "hour apart."
+        )
+    if unknown:
+        return (
+            f"No preset knows the metrics {listed(sorted(unknown))}. Export one that a preset reads, such "
+            "as http_request_duration_seconds or node_cpu_seconds_total, or describe them in a file for "
+            "--presets."
+        )
+    if unmatched:
+        return "--match leaves none of the series that a preset reads. Check its labels and their values."
+    return "The metrics have no samples that a preset reads in this period. Check --from, --to and --match."

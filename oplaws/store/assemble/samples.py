@@ -1,0 +1,143 @@
+"""Samples of metrics into intervals and histograms. The steps are in `metrics/`."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+
+from oplaws.errors import InputError
+from oplaws.facts import DeviceFacts, Facts
+from oplaws.findings import listed
+from oplaws.readers.metrics import presets
+from oplaws.readers.metrics.samples import MILLISECOND
+from oplaws.readers.metrics.selectors import parse_match
+from oplaws.readers.protocol import Batch
+from oplaws.records import SYSTEM
+from oplaws.store.assemble.metrics import notes, tables
+from oplaws.store.assemble.metrics.counts import counted
+from oplaws.store.assemble.metrics.grid import HOUR, Grid, round_step
+from oplaws.store.assemble.metrics.increases import LONGEST_GAP
+from oplaws.store.assemble.metrics.readings import Catalog, Totals
+from oplaws.store.assemble.metrics.series import Series, gather
+from oplaws.store.assemble.metrics.services import Device, System, chosen, devices_of, systems_of
+from oplaws.units import percent
+
+MOST_STEPS = 20_000  # in detail
+_SAME_COUNT = 0.1  # the share by which a log and the metrics of the same requests may differ
+
+
+@dataclass(frozen=True)
+class Logged:
+    """The visits beside the metrics: their devices, their first and last moments, and how many they are."""
+
+    devices: tuple[str, ...]
+    first: int
+    last: int
+    visits: int
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """What to make of the samples. Times are nanoseconds since the epoch."""
+
+    presets: tuple[str, ...] = ()  # the texts of the user's files
+    match: tuple[str, ...] = ()
+    service: str | None = None
+    start: int | None = None
+    end: int | None = None
+    detail_from: int | None = None  # before this, steps of an hour are enough
+    logged: Logged | None = None
+
+
+def assemble(table: pa.Table, facts: Facts) -> Batch:
+    """One table, by the shipped presets."""
+    return assemble_all([table], Wanted())
+
+
+def assemble_all(samples: Iterable[pa.Table], wanted: Wanted) -> Batch:
+    """The devices that all these samples describe. A sample that is given twice counts once."""
+    known = presets.load(wanted.presets)
+    catalog = Catalog(known, parse_match(wanted.match))
+    period = (
+        -math.inf if wanted.start is None else wanted.start // MILLISECOND - LONGEST_GAP,
+        math.inf if wanted.end is None else wanted.end // MILLISECOND + LONGEST_GAP,
+    )
+    every, grid = gather(
+        samples, catalog.series, period, (wanted.detail_from or 0) // MILLISECOND // HOUR * HOUR
+    )
+    scrape, grid = _final_grid(every, grid)
+    totals = Totals(every)
+    systems = systems_of([counted(reading, totals, grid) for reading in catalog.readings(every)], known)
+    if not systems:
+        why = notes.nothing_known(list(catalog.unknown), catalog.unmatched, lone=bool(every))
+        if wanted.logged:
+            return Batch(facts=Facts(notes=(why,)))
+        raise InputError(why)
+    measured = chosen(systems, wanted.service, wanted.logged.devices if wanted.logged else ())
+    _require_counters(measured)
+    others = [] if wanted.service else [system for system in systems if system not in measured]
+    said = list(notes.notes(measured, others, grid.step, scrape))
+    devices = devices_of(measured)
+    if wanted.logged:
+        devices, more = _beside_a_log(devices, measured[0], wanted.logged)
+        said += more
+    made = {"intervals": tables.intervals(devices), "histograms": tables.histograms(devices, grid)}
+    return Batch(made, Facts(tuple(device.facts for device in devices), notes=tuple(said)))
+
+
+def _final_grid(every: Sequence[Series], finest: Grid) -> tuple[float, Grid]:
+    """The usual time between scrapes, and a grid that is no finer than that, nor than is of use."""
+    scrapes = [series.scrape for series in every if series.scrape < math.inf]
+    scrape = float(np.median(scrapes)) if scrapes else 0.0
+    moments = [int(moment) for series in every for moment in series.samples()[0][[0, -1]]]
+    detailed = max(moments, default=0) - max(min(moments, default=0), finest.detail_from)
+    return scrape, replace(finest, step=round_step(max(scrape, finest.step, detailed / MOST_STEPS)))
+
+
+def _require_counters(systems: Sequence[System]) -> None:
+    """Every fall would count as a restart, and the counts would be many times too high."""
+    for system in systems:
+        if erratic := sorted({metric for device in system.devices for metric in device.counts.erratic}):
+            raise InputError(
+                f"{system.name}: {listed(erratic)} falls at over a fifth of its scrapes, so it is not one "
+                "process's counter. Either several workers answer one address in turn (use the client's "
+                "multiprocess mode, or scrape each), or these are rates and not raw samples. Or leave it "
+                "out with --match."
+            )
+
+
+def _beside_a_log(devices: list[Device], system: System, logged: Logged) -> tuple[list[Device], list[str]]:
+    """A log tells more of the same requests. If it has only some of them, the metrics count the jobs."""
+    if not (requests := system.requests):
+        return devices, []
+    others = [
+        device for device in devices if device.counts is not requests and not device.counts.preset.proxy
+    ]
+    first, last = logged.first // MILLISECOND, logged.last // MILLISECOND
+    start, end = max(first, requests.extent[0]), min(last, requests.extent[1])
+    if start >= end:
+        return others, []
+    in_log, in_metrics = (
+        logged.visits * (end - start) / (last - first),
+        requests.completions(np.array([start, end]))[0],
+    )
+    if in_log >= (1 - _SAME_COUNT) * in_metrics:
+        return others, [
+            f"The log and the metrics both have the requests to {system.name}. They count once, as logged."
+        ]
+    counts_only = [
+        replace(
+            each,
+            amounts={"completions": {"": np.sum([*each.amounts["completions"].values()], axis=0)}},
+            buckets={},
+        )
+        for each in requests.instances
+        if "completions" in each.amounts
+    ]
+    note = (
+        f"The log has {percent(in_log / in_metrics)} of the requests that the metrics count for "
+        f"{system.name}, so the throughput is that of the metrics."
+    )
+    return [*others, Device(DeviceFacts(SYSTEM), replace(requests, instances=counts_only))], [note]
