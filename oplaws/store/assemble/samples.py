@@ -14,7 +14,7 @@ from oplaws.readers.metrics import presets
 from oplaws.readers.metrics.samples import MILLISECOND
 from oplaws.readers.metrics.selectors import parse_match
 from oplaws.readers.protocol import Batch
-from oplaws.records import SYSTEM
+from oplaws.records import INTERVALS, SYSTEM
 from oplaws.store.assemble.metrics import notes, tables
 from oplaws.store.assemble.metrics.counts import counted
 from oplaws.store.assemble.metrics.grid import HOUR, Grid, round_step
@@ -52,8 +52,9 @@ class Wanted:
 
 
 def assemble(table: pa.Table, facts: Facts) -> Batch:
-    """One table, by the shipped presets."""
-    return assemble_all([table], Wanted())
+    """The plain intervals of one table, by the shipped presets, as for the other kinds of fragment."""
+    whole = assemble_all([table], Wanted())
+    return Batch({"intervals": whole.tables["intervals"].select(INTERVALS.names)}, whole.facts)
 
 
 def assemble_all(samples: Iterable[pa.Table], wanted: Wanted) -> Batch:
