@@ -33,6 +33,7 @@ class Chunk:
     options: ReadOptions
     first_line: int = 1
     final: bool = True  # nothing follows for now, so nothing may be held back
+    writers: pa.Array | None = None  # the pod or container that wrote each line, where a wrapper said
 
 
 @dataclass(frozen=True)

@@ -46,8 +46,8 @@ def _tables(reports: list[documents.Report], host: str) -> dict[Header, list[lis
     tables = defaultdict(list)
     for report in reports:
         when = report["timestamp"] if isinstance(report.get("timestamp"), dict) else {}
-        in_utc = when.get("utc") == "1" or when.get("tz") == "UTC"
-        stamp = f"{when.get('date')} {when.get('time')}{' UTC' if in_utc else ''}"
+        zone = "UTC" if when.get("utc") == "1" else when.get("tz") or ""
+        stamp = f"{when.get('date')} {when.get('time')} {zone}".rstrip()
         for key, table in _TABLES.items():
             for header, name, values in documents.rows(report.get(key), "cpu", "disk-device"):
                 tables[table, *header].append([host, str(when.get("interval")), stamp, name, *values])

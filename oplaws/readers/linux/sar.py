@@ -51,7 +51,8 @@ def recognises(head: Chunk) -> bool:
 def read(chunk: Chunk, state: State) -> Batch:
     """An interval for each row of the CPU's and the disks' tables."""
     before, state, lines, rates = state, deepcopy(state), banner.plain_lines(chunk), Rates(chunk)
-    text = SarLines(lines, rates)
+    text = SarLines(lines, rates, state.get("topology", False))
+    state.update({"topology": True} if text.placed else {})
     for fresh, run in banner.runs(lines, state, rates):
         if fresh:
             state.update(header=[], CPU={}, DEV={})

@@ -8,10 +8,11 @@ import pyarrow.compute as pc
 
 from oplaws.errors import InputError
 from oplaws.facts import DeviceFacts, Facts
+from oplaws.readers.load_tests.jmeter_columns import described, is_open
 from oplaws.readers.load_tests.jmeter_samples import Samples, named_after_another, shown_stamp, top_level
 from oplaws.readers.parsing.csv_fields import HEAD_LINES, cells_of, header_of, rows_of
 from oplaws.readers.parsing.lines import Rejects, head_lines, mask, numbers
-from oplaws.readers.parsing.requests import TARGET, batch_of, notes_that_apply, outcomes, reject_untimed, stay
+from oplaws.readers.parsing.requests import TARGET, batch_of, notes_that_apply, reject_untimed, stay
 from oplaws.readers.parsing.times.timestamps import parse_times
 from oplaws.readers.protocol import Batch, Chunk, Layout, State
 
@@ -22,8 +23,11 @@ LEAST_LINES = 1000  # read together before deciding what the stamps are, unless 
 MILLISECOND = 1_000_000  # nanoseconds
 
 _REQUIRED = ("timeStamp", "elapsed")
-_TELLING = ("responseCode", "threadName", "success")  # one of these tells JMeter's header from a table's
-_OTHERS = ("label", "allThreads", "Hostname", "responseMessage", "dataType", "URL", "SampleCount")
+# One of these tells JMeter's header from a table's, as does its own spelling of timeStamp.
+_TELLING = ("responseCode", "threadName", "success", "allThreads", "grpThreads", "SampleCount", "ErrorCount")
+_OTHERS = ("label", "Hostname", "responseMessage", "dataType", "URL", "failureMessage")
+_UNUSED = ("bytes", "sentBytes", "Latency", "Connect", "IdleTime", "Filename", "Encoding")
+_SAVED_BY = {"timeStamp": "timestamp_format=ms", "elapsed": "time=true"}
 _HEADERLESS = re.compile(r"\d{13}([,;\t|])\d+\1.*\1.* \d+-\d+\1\w*\1(true|false)\1")
 _XML = re.compile(r"<testResults\b")
 _OPENS_A_ROW = r'^"?(timeStamp|\d[\d/:. T-]{7,}\S{0,6})"?[,;\t|]"?(elapsed|\d)'
@@ -36,7 +40,9 @@ def recognises(head: Chunk) -> bool:
     """Whether a file opens with JMeter's header, or holds results of a kind that `read` refuses."""
     if set(_TELLING) & set(header_of(head, _REQUIRED, _TELLING).get("header", ())):
         return True
-    return any(_XML.search(line) or _HEADERLESS.match(line[:2000]) for line in head_lines(head, HEAD_LINES))
+    return bool(_own_header(head)) or any(
+        _XML.search(line) or _HEADERLESS.match(line[:2000]) for line in head_lines(head, HEAD_LINES)
+    )
 
 
 def read(chunk: Chunk, state: State) -> Batch:
@@ -72,13 +78,23 @@ def read(chunk: Chunk, state: State) -> Batch:
             f"the threadName column. {_SETTING}thread_name=true."
         )
 
-    columns = stay(times, elapsed / 1000, _stamp(chunk, state), rejects) | _described(cells)
+    columns = stay(times, elapsed / 1000, _stamp(chunk, state), rejects)
+    if "open" not in state and rejects.keep.any():
+        state["open"] = is_open(cells)
+    columns |= described(cells, state.get("open", False))
     device = DeviceFacts(
         chunk.options.device or TARGET, kind="client", resolution=max(times.resolution, 1e-3)
     )
     facts, state["times"] = Facts(clock=times.clock, notes=_notes(chunk, state)), times.state
     skipped = lines - rejected - int(rejects.keep.sum())
     return batch_of(chunk, columns, rejects, device, facts, skipped=skipped, state=state, held_back=held_back)
+
+
+def _own_header(chunk: Chunk) -> set[str]:
+    """The names in the first line, if JMeter could have written them all and nothing else would have."""
+    names = set(re.split(r"[,;\t|]", "".join(head_lines(chunk, 1))[:10_000].replace('"', "").strip()))
+    own = names <= {*_REQUIRED, *_TELLING, *_OTHERS, *_UNUSED}
+    return names if own and len(names) > 1 and any(name[1:] != name[1:].lower() for name in names) else set()
 
 
 def _stamp(chunk: Chunk, state: State) -> str:
@@ -88,6 +104,9 @@ def _stamp(chunk: Chunk, state: State) -> str:
 def _header(chunk: Chunk) -> State:
     if header := header_of(chunk, _REQUIRED, _TELLING + _OTHERS):
         return header
+    for name in (name for name in _REQUIRED if name not in (_own_header(chunk) or _REQUIRED)):
+        latency = " Latency is only the time to the first byte." * (name == "elapsed")
+        raise InputError(f"{chunk.path}: JMeter did not save {name}.{latency} {_SETTING}{_SAVED_BY[name]}.")
     if any(_XML.search(line) for line in head_lines(chunk, HEAD_LINES)):
         raise InputError(
             f"{chunk.path}: JMeter's results are read as CSV, not XML. {_SETTING}output_format=csv."
@@ -134,16 +153,6 @@ def _samples(
     )
 
 
-def _described(cells: dict[str, pa.Array]) -> dict[str, object]:
-    columns: dict[str, object] = {"class": cells.get("label")}
-    if "success" in cells:
-        columns["outcome"] = outcomes(mask(pc.equal(pc.ascii_lower(cells["success"]), "false")))
-    if "allThreads" in cells:
-        users = numbers(cells["allThreads"])
-        columns["users"] = np.where(users > 0, users, np.nan)  # it is 0 where thread counts are not kept
-    return columns
-
-
 def _notes(chunk: Chunk, state: State) -> tuple[str, ...]:
     assumed = (
         "JMeter's timeStamp is read as the start of a sample, as its shipped settings have it. If "
@@ -155,4 +164,6 @@ def _notes(chunk: Chunk, state: State) -> tuple[str, ...]:
         f"requests are missing. {_SETTING}subresults=true."
     )
     known, share = chunk.options.stamp or state.get("stamp"), state.get("transaction_share", 0)
-    return notes_that_apply([(not known, assumed), (share == 1, whole), (0.5 < share < 1, partly)])
+    rate = "JMeter made a thread for each arrival: the load is open, and its threads are no population."
+    notes = [(not known, assumed), (share == 1, whole), (0.5 < share < 1, partly), (state.get("open"), rate)]
+    return notes_that_apply(notes)

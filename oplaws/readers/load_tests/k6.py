@@ -12,10 +12,11 @@ from oplaws.readers.load_tests.k6_load import is_open
 from oplaws.readers.parsing.csv_fields import cells_of, header_of
 from oplaws.readers.parsing.json_fields import unescaped, values_of
 from oplaws.readers.parsing.lines import HEAD_BYTES, Lines, Rejects, head_lines, mask, numbers
-from oplaws.readers.parsing.requests import TARGET, batch_of, notes_that_apply, outcomes, stay
+from oplaws.readers.parsing.requests import TARGET, batch_of, labelled, notes_that_apply, outcomes, stay
 from oplaws.readers.parsing.routes import routes
 from oplaws.readers.parsing.times.timestamps import parse_times
 from oplaws.readers.protocol import Batch, Chunk, Layout, State
+from oplaws.records import SET_UP
 
 NAME = "k6"
 LAYOUT: Layout = "stream"
@@ -24,7 +25,8 @@ LEAST_LINES = 20_000  # read together before deciding whether the load is open, 
 
 _REQUESTS = ("http_req_duration", "grpc_req_duration")
 _METRICS = "|".join([*_REQUESTS, "vus", "iteration_duration", "dropped_iterations"])
-_TAGS = ("name", "method", "status", "expected_response")
+_TAGS = ("name", "method", "status", "expected_response", "group")
+_SET_UP = "^::(?:setup|teardown)(?:$|::)"  # the groups that k6 makes for these functions
 _CSV_COLUMNS = {"metric_name": "metric", "timestamp": "time", "metric_value": "value"}
 _JSON_LINE = re.compile(r'(?=.*"metric"\s*:\s*"\w)(?=.*"type"\s*:\s*"(Metric|Point)")\s*\{.*"data"\s*:')
 _SUMMARY = re.compile(rb'(?=.*"root_group"\s*:)(?=.*"metrics"\s*:)\s*\{', re.S)
@@ -110,7 +112,7 @@ def _csv_points(every: Lines, state: State) -> tuple[Lines, Points, np.ndarray]:
 
 
 def _described(points: Points) -> dict[str, object]:
-    """The class and the outcome. A request's name is its URL, unless the script gave it another."""
+    """Columns of the visits. A request's name is its URL, unless the script gave it another."""
     method, name = points["method"], points["name"]
     route = routes(
         pc.binary_join_element_wise(method, name, " ", null_handling="replace", null_replacement="-")
@@ -121,7 +123,11 @@ def _described(points: Points) -> dict[str, object]:
     http = mask(pc.equal(points["metric"], _REQUESTS[0]))
     bad_status = np.where(http, (status == 0) | (status >= 400), status > 0)
     failed = np.where(judged, mask(pc.equal(expected, "false")), bad_status)
-    return {"class": pc.if_else(urls, route.cast(pa.string()), name), "outcome": outcomes(failed)}
+    return {
+        "class": pc.if_else(urls, route.cast(pa.string()), name),
+        "outcome": outcomes(failed, status=status),
+        "left_out": labelled({SET_UP: mask(pc.match_substring_regex(points["group"], _SET_UP))}),
+    }
 
 
 def _notes(open_load: bool, dropped: np.ndarray) -> tuple[str, ...]:

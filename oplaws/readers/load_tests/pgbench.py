@@ -1,7 +1,7 @@
 """The per-transaction log of `pgbench -l`.
 
 Without `--rate` the clients are a closed load, and a latency includes the script's sleeps. With it the load
-is open: a latency runs from the scheduled start, the schedule lag is the wait, and each client is a server.
+is open: a latency runs from the scheduled start, and the schedule lag is the wait for a connection.
 """
 
 import re
@@ -67,7 +67,7 @@ def read(chunk: Chunk, state: State) -> Batch:
     columns = stay(times, np.where(late, lag, latency) * MICROSECOND, "end", rejects)
     columns = {name: moments + in_nanoseconds(part * MICROSECOND) for name, moments in columns.items()}
     if not state and rejects.keep.any():
-        state = _first_sight(width, fields, columns, lag, rejects.keep)
+        state = _first_sight(width, fields, columns, lag, rejects.keep, int(failed.sum()))
     if state.get("open"):
         rejects.add(~possible(lag * MICROSECOND) | (lag > latency), "the schedule lag exceeds the latency")
         columns["start"] = pa.array(columns["arrival"] + in_nanoseconds(lag * MICROSECOND), mask=late)
@@ -79,7 +79,6 @@ def read(chunk: Chunk, state: State) -> Batch:
     device = DeviceFacts(
         chunk.options.device or DEVICE,
         kind="client",
-        server_ids=clients if state.get("open") else (),
         resolution=MICROSECOND,
         includes_think_time=not state.get("open"),
     )
@@ -99,7 +98,12 @@ def _width(chunk: Chunk) -> int:
 
 
 def _first_sight(
-    width: int, fields: dict[str, pa.Array], columns: dict[str, np.ndarray], lag: np.ndarray, keep: np.ndarray
+    width: int,
+    fields: dict[str, pa.Array],
+    columns: dict[str, np.ndarray],
+    lag: np.ndarray,
+    keep: np.ndarray,
+    failures: int,
 ) -> State:
     """Whether the load is open, and the mean step between a client's transaction numbers.
 
@@ -113,7 +117,7 @@ def _first_sight(
     overlaps = (columns["arrival"][following] < columns["completion"][this])[next_of_client]
     lagging = np.median(np.nan_to_num(lag[keep])) >= LEAST_TYPICAL_LAG or overlaps.any()
     steps = (number[following] - number[this])[next_of_client]
-    step = float(steps.mean()) if len(steps) else 1.0
+    step = float(steps.sum() - failures) / len(steps) if len(steps) else 1.0  # a failure has a number too
     return {
         "width": width,
         "open": width == 8 or (width == 7 and bool(lagging)),
@@ -127,6 +131,9 @@ def _notes(chunk: Chunk, state: State, failed: np.ndarray) -> tuple[str, ...]:
         "Give the value of its --sampling-rate as --sample-rate."
     )
     untimed = "pgbench logs no latency for a transaction that failed, so those and their work are left out."
-    return notes_that_apply(
-        [(state.get("sampled") and not chunk.options.sample_rate, sampled), (failed, untimed)]
+    connections = (
+        "pgbench's connections are the client's, and their number says nothing of the database's capacity. "
+        "For that, give sar from the database's host."
     )
+    thinned = state.get("sampled") and not chunk.options.sample_rate
+    return notes_that_apply([(thinned, sampled), (failed, untimed), (state.get("open"), connections)])

@@ -49,6 +49,11 @@ class Rejects:
         self._lines = lines
         self._tables = [REJECTS.empty_table()]
 
+    @property
+    def numbers(self) -> np.ndarray:
+        """The number of each line in the whole file, rejected or not."""
+        return self._lines.numbers
+
     def add(self, bad: np.ndarray | Column, reason: str) -> None:
         """Reject the lines for which a mask is true."""
         bad = mask(bad) & self.keep

@@ -1,6 +1,6 @@
 """What request logs and load tests share: one stamp and one duration for each visit."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,9 +11,10 @@ import pyarrow.compute as pc
 from oplaws.facts import DeviceFacts, Facts
 from oplaws.readers.parsing.input_bounds import check_devices
 from oplaws.readers.parsing.lines import Rejects
+from oplaws.readers.parsing.times.steps import steps_back
 from oplaws.readers.parsing.times.timestamps import Times
 from oplaws.readers.protocol import Batch, Chunk
-from oplaws.records import DROPPED, FAILED, OK, VISITS, build
+from oplaws.records import DROPPED, FAILED, OK, REFUSED, VISITS, build
 from oplaws.units import NANOSECONDS
 
 TARGET = "target"  # the device of a load test: all that lies behind the address it called
@@ -45,11 +46,21 @@ def stay(times: Times, seconds: np.ndarray, stamp: str, rejects: Rejects) -> dic
     return {"arrival": arrival, "completion": arrival + length}
 
 
-def outcomes(failed: np.ndarray, dropped: np.ndarray | bool = False) -> pa.DictionaryArray:
-    """The outcome column. A visit that is both was dropped."""
-    return pa.DictionaryArray.from_arrays(
-        np.where(dropped, 2, failed).astype(np.int32), [OK, FAILED, DROPPED]
-    )
+def outcomes(
+    failed: np.ndarray, dropped: np.ndarray | bool = False, status: np.ndarray | int = 0
+) -> pa.DictionaryArray:
+    """The outcome column. Dropped comes before failed, and that before refused, which is a 4xx status."""
+    refused = (status >= 400) & (status < 500)
+    codes = np.where(dropped, 2, np.where(failed, 1, 3 * refused)).astype(np.int32)
+    return pa.DictionaryArray.from_arrays(codes, [OK, FAILED, DROPPED, REFUSED])
+
+
+def labelled(marks: Mapping[str, np.ndarray]) -> pa.DictionaryArray | None:
+    """For each line the first label whose mask is true, or null. None if that is so of every line."""
+    if not any(marked.any() for marked in marks.values()):
+        return None
+    codes = np.select(list(marks.values()), list(range(len(marks))), -1).astype(np.int32)
+    return pa.DictionaryArray.from_arrays(pa.array(codes.clip(0), mask=codes < 0), list(marks))
 
 
 def notes_that_apply(notes: Iterable[tuple[object, str]]) -> tuple[str, ...]:
@@ -58,13 +69,29 @@ def notes_that_apply(notes: Iterable[tuple[object, str]]) -> tuple[str, ...]:
 
 
 def batch_of(
-    chunk: Chunk, columns: dict[str, Any], rejects: Rejects, device: DeviceFacts, facts: Facts, **rest: Any
+    chunk: Chunk,
+    columns: dict[str, Any],
+    rejects: Rejects,
+    device: DeviceFacts,
+    facts: Facts,
+    in_order: bool = True,
+    **rest: Any,
 ) -> Batch:
-    """The visits that were not rejected. `device` describes every device, and names the one by default."""
+    """The visits that were not rejected. `device` describes every device, and names the one by default.
+
+    `in_order` says that each line is written as its request ends, so that the clock can be checked.
+    """
+    lines = rejects.numbers[rejects.keep]
+    writers = None if chunk.writers is None else chunk.writers.take(rejects.numbers - chunk.first_line)
+    if columns.get("instance") is None:
+        columns = columns | {"instance": writers}
     visits = build(VISITS, len(rejects.keep), {"device": device.name} | columns)
     if not rejects.keep.all():
         visits = visits.filter(rejects.keep)
     names = pc.unique(visits["device"]).to_pylist()
     check_devices(len(names), chunk.path)
-    devices = tuple(replace(device, name=name) for name in sorted(names))
-    return Batch({"visits": visits}, replace(facts, devices=devices), rejects.table(), **rest)
+    facts = replace(facts, devices=tuple(replace(device, name=name) for name in sorted(names)))
+    if in_order and writers is None:  # pods' logs are printed one after another
+        ends = visits["completion"].cast(pa.int64()).to_numpy()
+        facts = replace(facts, notes=facts.notes + steps_back(ends, lines, facts.clock, chunk.path))
+    return Batch({"visits": visits}, facts, rejects.table(), **rest)

@@ -6,7 +6,7 @@ made from the same template, which costs several times as much for each line.
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from string import Formatter
 
@@ -31,18 +31,24 @@ class Field:
 
 @dataclass(frozen=True)
 class Template:
-    """A whole line. There is one more literal than there are fields, and only the outer two may be empty."""
+    """A whole line. There is one more literal than there are fields.
+
+    Where two fields touch, only their patterns part them, so every line goes through the regular expression.
+    """
 
     literals: tuple[str, ...]
     fields: tuple[Field, ...]
     prefix: str = ""  # a pattern for what a log collector may have put before the line
 
     @staticmethod
-    def of(text: str) -> "Template":
-        """From a spelling such as `{name} [{}] {rest:text}`, where only a `text` field may hold spaces."""
+    def of(text: str, patterns: Mapping[str, str] | None = None) -> "Template":
+        """From a spelling such as `{name} [{}] {rest:text}`, where only a `text` field may hold spaces.
+
+        `patterns` has what some fields must look like, by which a format is told from others.
+        """
         pieces = list(Formatter().parse(text))
         fields = tuple(
-            Field(name, None, ANYTHING) if kind else Field(name)
+            Field(name, None, ANYTHING) if kind else Field(name, 0, (patterns or {}).get(name, WORD))
             for _, name, kind, _ in pieces
             if name is not None
         )
@@ -59,10 +65,13 @@ class Template:
         return f"^{self.prefix}{body}\\s*$"
 
 
-def cut(lines: pa.Array, templates: Sequence[Template]) -> tuple[dict[str, pa.Array], np.ndarray]:
+def cut(
+    lines: pa.Array, templates: Sequence[Template], allowed: Sequence[np.ndarray] | None = None
+) -> tuple[dict[str, pa.Array], np.ndarray]:
     """A column of text for each named field, and for each line the index of a template that fits, or -1.
 
-    A value is null where no template fits its line, or the one that does has no such field.
+    A value is null where no template fits its line, or the one that does has no such field. `allowed` has
+    for each template the lines on which it may be tried.
     """
     names = dict.fromkeys(field.name for template in templates for field in template.fields if field.name)
     parts: dict[str, list[pa.Array]] = {name: [] for name in names}
@@ -71,16 +80,18 @@ def cut(lines: pa.Array, templates: Sequence[Template]) -> tuple[dict[str, pa.Ar
     done = 0
     for method in (_walk, _match):
         for index, template in enumerate(templates):
-            left = np.flatnonzero(which < 0)
+            if method is _walk and not all(template.literals[1:-1]):
+                continue
+            left = np.flatnonzero((which < 0) & (True if allowed is None else allowed[index]))
             if done and not len(left):
-                break
-            fits, values = method(lines.take(left) if done else lines, template)
+                continue
+            fits, values = method(lines if len(left) == len(lines) else lines.take(left), template)
             rows = left[fits]
             which[rows], position[rows] = index, np.arange(done, done + len(rows))
             done += len(rows)
             for name, part in parts.items():
                 part.append(values[name] if name in values else pa.nulls(len(rows), pa.string()))
-    if all(len(part) == 1 for part in parts.values()):
+    if done == len(lines) and all(len(part) == 1 for part in parts.values()):
         return {name: part[0] for name, part in parts.items()}, which
     order = pa.array(position, mask=which < 0)
     return {name: pa.concat_arrays(part).take(order) for name, part in parts.items()}, which

@@ -12,7 +12,7 @@ from oplaws.errors import InputError
 from oplaws.readers.parsing.json_values import as_column, by_key, by_row, collector_paused, documents, items
 from oplaws.readers.parsing.lines import HEAD_BYTES, mask, numbers
 from oplaws.readers.protocol import REJECTS, Batch, Chunk, Layout, State
-from oplaws.readers.traces.span_table import ATTRIBUTES, span_batch
+from oplaws.readers.traces.span_table import ATTRIBUTES, RESOURCE, service_of, span_batch, stated_rates
 from oplaws.records import build
 
 NAME = "jaeger"
@@ -20,10 +20,10 @@ LAYOUT: Layout = "document"
 
 _OPENING = re.compile(rb'[\s\[]*\{\s*"(data|total|limit|offset|errors|traceID|spans|processes|warnings)"\s*:')
 _SPAN_KEY = re.compile(rb'"(spanID|operationName)"\s*:')
-_TAGS = ("span.kind", "error", "otel.status_code", *ATTRIBUTES)
+_TAGS = ("span.kind", "error", "otel.status_code", "w3c.tracestate", *ATTRIBUTES)
 _SPAN = pa.struct(
     dict.fromkeys(
-        ("traceID", "spanID", "parentSpanID", "operationName", "startTime", "duration", "service"),
+        ("traceID", "spanID", "parentSpanID", "operationName", "startTime", "duration", *RESOURCE),
         pa.string(),
     )
     | {
@@ -61,7 +61,8 @@ def read(chunk: Chunk, state: State) -> Batch:
         "job": spans.field("traceID"),
         "span": spans.field("spanID"),
         "parent": parent,
-        "device": spans.field("service"),
+        **service_of({key: spans.field(key) for key in RESOURCE}),
+        "rate": stated_rates(tags["w3c.tracestate"]),
         "name": spans.field("operationName"),
         # Its parent does not wait for a span that only follows from it.
         "kind": pc.if_else(
@@ -101,7 +102,10 @@ def _with_service(span: Any, trace: dict[str, Any]) -> Any:
             for tag in span.get("tags") or []
             if tag["key"] in _TAGS
         ]
-        return span | {"service": process.get("serviceName"), "tags": tags}
+        own = {
+            tag["key"]: str(tag.get("value")) for tag in process.get("tags") or [] if tag["key"] in RESOURCE
+        }
+        return span | own | {"service.name": process.get("serviceName"), "tags": tags}
     except (AttributeError, KeyError, TypeError):
         return str(span)
 

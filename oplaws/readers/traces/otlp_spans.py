@@ -8,9 +8,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from oplaws.readers.parsing.json_values import by_key, items
-from oplaws.readers.parsing.lines import mask, numbers
+from oplaws.readers.parsing.lines import mask
 from oplaws.readers.protocol import Batch, Chunk
-from oplaws.readers.traces.span_table import ATTRIBUTES, span_batch
+from oplaws.readers.traces.span_table import ATTRIBUTES, RESOURCE, service_of, span_batch, stated_rates
 
 _OTHER_KEYS = {
     b"batches": b"resourceSpans",
@@ -61,7 +61,7 @@ def read_requests(requests: pa.Array, chunk: Chunk, lines: np.ndarray | None) ->
     scopes, resource_of = items(resources, "scopeSpans")
     spans, scope_of = items(scopes, "spans")
     resource_of = resource_of.take(scope_of)
-    services = _attributes(pc.struct_field(resources, "resource"), ("service.name",))["service.name"]
+    services = service_of(_attributes(pc.struct_field(resources, "resource"), RESOURCE))
     attributes = _attributes(spans, ATTRIBUTES)
 
     def text(*path: str) -> pa.Array:
@@ -71,7 +71,7 @@ def read_requests(requests: pa.Array, chunk: Chunk, lines: np.ndarray | None) ->
         "job": _hexadecimal(text("traceId")),
         "span": _hexadecimal(text("spanId")),
         "parent": _hexadecimal(text("parentSpanId")),
-        "device": services.take(resource_of),
+        **{name: values.take(resource_of) for name, values in services.items()},
         "name": text("name"),
         "kind": pa.array(_KINDS * 2).take(
             pc.index_in(pc.replace_substring(text("kind"), ".0", ""), pa.array(_KIND_WORDS))
@@ -79,7 +79,7 @@ def read_requests(requests: pa.Array, chunk: Chunk, lines: np.ndarray | None) ->
         "start": _integers(text("startTimeUnixNano")),
         "end": _integers(text("endTimeUnixNano")),
         "failed": pc.is_in(text("status", "code"), pa.array(_ERROR)),
-        "rate": _stated_rates(text("traceState")),
+        "rate": stated_rates(text("traceState")),
     }
     span_lines = None if lines is None else lines[request_of.take(resource_of).to_numpy()]
     return span_batch(columns, attributes, "ns", chunk, span_lines)
@@ -108,14 +108,3 @@ def _hexadecimal(ids: pa.Array) -> pa.Array:
     encoded = mask(pc.match_substring_regex(ids, _BASE64_ID))
     decoded = [base64.urlsafe_b64decode(text).hex() for text in ids.filter(encoded).to_pylist()]
     return pc.replace_with_mask(ids, pa.array(encoded), pa.array(decoded, pa.string()))
-
-
-def _stated_rates(trace_states: pa.Array) -> np.ndarray:
-    """Sampling rates from `ot=th:c`, a hexadecimal fraction that was turned away, or the older `ot=p:2`."""
-    stated = pc.extract_regex(
-        trace_states, r"(?:^|,)\s*ot=(?:[^,]*;)?(?:th:(?P<th>[[:xdigit:]]{1,14})|p:(?P<p>\d\d?))"
-    )
-    threshold, power = stated.flatten()
-    distinct = threshold.fill_null("").dictionary_encode()
-    kept = [1 - int(th, 16) / 16 ** len(th) if th else np.nan for th in distinct.dictionary.to_pylist()]
-    return np.fmin(np.array(kept)[distinct.indices.to_numpy()], 0.5 ** numbers(power))

@@ -20,6 +20,8 @@ _CALLEE = ("peer.service",)
 _HOSTS = ("server.address", "net.peer.name", "peer.hostname")
 _PRODUCTS = ("db.system.name", "db.system", "db.type")
 ATTRIBUTES = (*_CALLEE, *_HOSTS, *_PRODUCTS, "sampler.type", "sampler.param")
+_INSTANCES = ("k8s.pod.name", "host.name", "hostname")
+RESOURCE = ("service.name", "service.namespace", *_INSTANCES)
 
 UNKNOWN_SERVICE = "unknown_service"  # as OpenTelemetry calls it
 LEAST_SAMPLING_RATE = 1e-12
@@ -58,6 +60,7 @@ def span_batch(
         "span": span,
         "parent": parent,
         "device": _devices(pc.coalesce(_present(spans["device"]), chunk.options.device or UNKNOWN_SERVICE)),
+        "instance": spans.get("instance"),
         "peer": _devices(_peers(attributes)),
         "name": _classes(spans["name"]),
         "kind": spans["kind"],
@@ -96,6 +99,24 @@ def _peers(attributes: Mapping[str, pa.Array]) -> pa.Array:
     distinct = host.dictionary_encode()
     is_address = pc.match_substring_regex(distinct.dictionary, _ADDRESS).take(distinct.indices)
     return pc.coalesce(callee, pc.if_else(is_address, None, host), product, host)
+
+
+def stated_rates(trace_states: pa.Array) -> np.ndarray:
+    """Sampling rates from `ot=th:c`, a hexadecimal fraction that was turned away, or the older `ot=p:2`."""
+    stated = pc.extract_regex(
+        trace_states, r"(?:^|,)\s*ot=(?:[^,]*;)?(?:th:(?P<th>[[:xdigit:]]{1,14})|p:(?P<p>\d\d?))"
+    )
+    threshold, power = stated.flatten()
+    distinct = threshold.fill_null("").dictionary_encode()
+    kept = [1 - int(th, 16) / 16 ** len(th) if th else np.nan for th in distinct.dictionary.to_pylist()]
+    return np.fmin(np.array(kept)[distinct.indices.to_numpy()], 0.5 ** numbers(power))
+
+
+def service_of(resource: Mapping[str, pa.Array]) -> dict[str, pa.Array]:
+    """The `device` and the `instance`, from the columns of RESOURCE."""
+    name, space = (_present(resource[key]) for key in ("service.name", "service.namespace"))
+    instance = pc.coalesce(*(_present(resource[key]) for key in _INSTANCES))
+    return {"device": pc.coalesce(pc.binary_join_element_wise(space, name, "/"), name), "instance": instance}
 
 
 def _sampler_rates(attributes: Mapping[str, pa.Array]) -> np.ndarray:

@@ -14,12 +14,13 @@ from oplaws.readers.parsing.routes import routes
 from oplaws.readers.parsing.times.durations import parse_durations
 from oplaws.readers.parsing.times.timestamps import Times, parse_times
 from oplaws.readers.protocol import Batch, Chunk, State
+from oplaws.readers.web.envoy_traffic import Traffic, sort_traffic
 from oplaws.readers.web.log_variables import Variable
+from oplaws.readers.web.not_requests import left_out
 from oplaws.units import TIME_UNITS
 
 DEVICE = "web"
 CLIENT_GAVE_UP = 499
-UPGRADED = 101
 UNSET = ("", "-")
 
 
@@ -30,44 +31,71 @@ class Meaning:
     variables: dict[str, Variable]  # by role; there is a time and a duration
     stamp: str
     unit: str  # of the duration
-    cure: str  # the configuration that would log a good duration
+    cure: str = ""  # the configuration that would log a good duration
     notes: tuple[str, ...] = ()
+    no_status_fails: bool = True  # status 0 means that no response began
+    in_order: bool = True  # a line is written as its request ends
 
-
-def not_proxied(durations: pa.Array, meaning: Meaning) -> np.ndarray:
-    """The requests that the server answered itself, in a log that times only its upstream servers."""
-    return _unset(durations) & meaning.variables["duration"].upstream
+    @staticmethod
+    def of(time: str, stamp: str, duration: str, unit: str) -> "Meaning":
+        """For a fixed format, from what its manual calls the time and the duration."""
+        variables = {"time": Variable(spelling=time), "duration": Variable(spelling=duration)}
+        return Meaning(variables, stamp, unit)
 
 
 def read_requests(
     chunk: Chunk, fields: dict[str, pa.Array], rejects: Rejects, meaning: Meaning, state: State
 ) -> Batch:
-    """One visit for each of the lines in `rejects`. The batch's state is that of its times."""
-    seconds = _seconds(fields["duration"], chunk, meaning)
-    whole = not np.isnan(seconds).all() and not mask(pc.match_substring(fields["duration"], ".")).any()
-    tick = TIME_UNITS[meaning.unit] if whole else 0.0
-    if not state:
+    """One visit for each line that `rejects` still keeps. The state is that of the times, and a little more.
+
+    The roles are those of `Variable`, as text. A format may add `seconds` and `dropped` that it worked out.
+    """
+    if meaning.variables["duration"].upstream:
+        rejects.keep &= ~_unset(fields["duration"])  # the server answered these itself
+    traffic = sort_traffic(fields, rejects.keep, state) if "flags" in fields else Traffic.plain(rejects.keep)
+    rejects.keep &= ~traffic.outbound
+    if not rejects.keep.all():  # what the other lines hold must not decide how times are read
+        fields = {role: pc.if_else(rejects.keep, values, None) for role, values in fields.items()}
+    seconds, tick = _seconds(fields, chunk, meaning)
+    if "resolution" not in state:
         _require_durations(chunk, seconds[rejects.keep], tick, meaning)
     rejects.add(_unset(fields["duration"]), "no duration was logged")
     times = _times(chunk, fields, meaning.variables, state)
     columns = stay(times, seconds, meaning.stamp, rejects)
-    status = numbers(fields["status"]) if "status" in fields else np.full(len(seconds), np.nan)
+    status = _status(fields, len(seconds))
     if "status" in fields:
-        columns["outcome"] = outcomes((status >= CLIENT_GAVE_UP) | (status == 0))
+        failed = (status >= CLIENT_GAVE_UP) | ((status == 0) & meaning.no_status_fails & ~traffic.tcp)
+        dropped = mask(fields["dropped"]) if "dropped" in fields else traffic.shed
+        columns["outcome"] = outcomes(failed, dropped, status)
     if "device" in fields and not chunk.options.device:
         columns["device"] = pc.if_else(_unset(fields["device"]), DEVICE, fields["device"].fill_null(DEVICE))
     columns["class"] = _classes(fields)
+    columns["instance"] = _instances(fields["instance"]) if "instance" in fields else None
+    columns["left_out"] = left_out(fields, status, seconds, traffic.tunnels)
     device = DeviceFacts(chunk.options.device or DEVICE, resolution=max(times.resolution, tick))
-    facts = Facts(clock=times.clock, notes=meaning.notes + _notes(status, meaning))
-    return batch_of(chunk, columns, rejects, device, facts, state=times.state)
+    facts = Facts(clock=times.clock, notes=meaning.notes + traffic.notes + _notes(meaning))
+    batch = batch_of(
+        chunk, columns, rejects, device, facts, meaning.in_order, state=times.state | traffic.state
+    )
+    return replace(batch, skipped=len(seconds) - batch.records - len(batch.rejects))
 
 
 def _unset(values: pa.Array) -> np.ndarray:
     return mask(pc.is_in(values, pa.array(UNSET)))
 
 
-def _seconds(text: pa.Array, chunk: Chunk, meaning: Meaning) -> np.ndarray:
-    """Durations, with the attempts in one of nginx's lists added up."""
+def _status(fields: dict[str, pa.Array], count: int) -> np.ndarray:
+    if "status" not in fields:
+        return np.full(count, np.nan)
+    distinct = fields["status"].dictionary_encode(null_encoding="encode")
+    return numbers(distinct.dictionary)[distinct.indices.to_numpy()]
+
+
+def _seconds(fields: dict[str, pa.Array], chunk: Chunk, meaning: Meaning) -> tuple[np.ndarray, float]:
+    """Durations, with the attempts in one of nginx's lists added up; and their tick, if they are whole."""
+    if "seconds" in fields:
+        return numbers(fields["seconds"]), TIME_UNITS[meaning.unit]
+    text = fields["duration"]
     seconds = parse_durations(text, chunk, meaning.variables["duration"].spelling, meaning.unit)
     odd = np.flatnonzero(np.isnan(seconds))
     lists = pc.split_pattern_regex(text.take(odd).fill_null(""), ", | : ")
@@ -76,7 +104,9 @@ def _seconds(text: pa.Array, chunk: Chunk, meaning: Meaning) -> np.ndarray:
         firsts = lists.offsets.to_numpy()[:-1]
         timed = np.logical_or.reduceat(~np.isnan(attempts), firsts)
         seconds[odd] = np.where(timed, np.add.reduceat(np.nan_to_num(attempts), firsts), np.nan)
-    return seconds
+    whole = not np.isnan(seconds).all() and not mask(pc.match_substring(text, ".")).any()
+    tick = TIME_UNITS[meaning.unit] if whole else 0.0
+    return seconds, 0.0 if tick >= 1 and np.nan_to_num(seconds % 1).any() else tick  # as in `96ms`
 
 
 def _require_durations(chunk: Chunk, seconds: np.ndarray, tick: float, meaning: Meaning) -> None:
@@ -84,7 +114,7 @@ def _require_durations(chunk: Chunk, seconds: np.ndarray, tick: float, meaning: 
     if len(seconds) and np.isnan(seconds).all():
         undertow = "Undertow fills it only with record-request-start-time=true."
         cure = undertow if spelling in ("%D", "%T") else meaning.cure
-        raise InputError(f"{chunk.path}: {spelling} holds no duration on any line. {cure}")
+        raise InputError(f"{chunk.path}: {spelling} holds no duration on any line. {cure}".strip())
     if tick >= 1 and 2 * np.count_nonzero(seconds == 0) > len(seconds):
         raise InputError(
             f"{chunk.path}: {spelling} counts whole seconds, so most durations are 0. {meaning.cure}"
@@ -119,11 +149,18 @@ def _classes(fields: dict[str, pa.Array]) -> pa.Array | None:
     return routes(pc.binary_join_element_wise(*parts, " "))
 
 
-def _notes(status: np.ndarray, meaning: Meaning) -> tuple[str, ...]:
+def _instances(addresses: pa.Array) -> pa.Array:
+    """The last of the upstream servers that were tried."""
+    distinct = addresses.dictionary_encode()
+    last = pc.replace_substring_regex(distinct.dictionary, r"^.*(?:, | : )|^\w+://", "")
+    names = pc.if_else(_unset(last), None, last).dictionary_encode()
+    return names.take(distinct.indices)
+
+
+def _notes(meaning: Meaning) -> tuple[str, ...]:
     duration = meaning.variables["duration"]
     upstream = (
         f"Durations come from {duration.spelling}, so requests that were not proxied are left out. "
         "Log $request_time to see them all."
     )
-    sockets = "Requests with status 101 are WebSocket connections, and their durations are lifetimes."
-    return notes_that_apply([(duration.upstream, upstream), (status == UPGRADED, sockets)])
+    return notes_that_apply([(duration.upstream, upstream)])

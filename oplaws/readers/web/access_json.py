@@ -13,10 +13,11 @@ from oplaws.readers.parsing.lines import Lines, Rejects, head_lines, mask
 from oplaws.readers.parsing.requests import notes_that_apply
 from oplaws.readers.parsing.times.durations import split_unit
 from oplaws.readers.protocol import Batch, Chunk, Layout, State
-from oplaws.readers.web.access_fields import UNSET, Meaning, not_proxied, read_requests
+from oplaws.readers.web.access_fields import UNSET, Meaning, read_requests
 from oplaws.readers.web.access_log import fits_log_format
 from oplaws.readers.web.log_suggestion import ACCESS_LINE
 from oplaws.readers.web.log_variables import Variable
+from oplaws.readers.web.not_requests import second_format
 from oplaws.units import TIME_UNITS
 
 NAME = "web-json"
@@ -28,11 +29,12 @@ LONGEST_SAMPLE = 20_000  # characters of a line in which keys are looked for
 # For each role: its keys, best first, without punctuation, case or unit; and what its values look like.
 _ROLES = {
     "time": (
-        "startutc starttime msec ts timestamp time timeiso8601 timelocal datetime date requesttimestamp",
+        "startutc startlocal starttime timebegin msec ts timestamp time timeiso8601 timelocal datetime date "
+        "requesttimestamp",
         r"\d{10}.*|.*\d:\d\d.*",
     ),
     "duration": (
-        "requesttime reqtime rt requestduration duration responsetime latency elapsed timetaken "
+        "requesttime reqtime rt duration requestduration responsetime latency elapsed elapsedtime timetaken "
         "upstreamresponsetime upstreamtime urt",
         r"\d[\d.e-]* ?\w{0,2}(?:(?:,| :) .*)?",
     ),
@@ -44,6 +46,7 @@ _ROLES = {
     "method": ("method requestmethod httpmethod verb", "[A-Z]+"),
     "path": ("requesturi requestpath uri path url requesturl request", r"(?:\\?/|https?:).*"),
     "device": ("proxyupstreamname upstreamcluster servicename", ".+"),
+    "instance": ("upstreamaddr upstreamaddress upstreamhost serviceaddr", r".*:\d+|unix:.*"),
 }
 _TABLE_KEYS = {"arrival", "arrivaltime", "completion", "completiontime", "end", "endtime", "finishtime"}
 _TABLE_KEYS |= {"event", "wait", "waitingtime"}
@@ -53,6 +56,11 @@ _CURE = (
     """  '"msec":"$msec","request_time":"$request_time"'"""
 )
 _TWICE = "\0"  # among a key's values, marks that a line holds it at two depths
+
+_ENVOY_KEYS = {"response_flags", "upstream_cluster", "upstream_service_time", "response_code_details"}
+_CADDY_REPEATS = r'"logger"\s*:\s*"http\.(?:log\.error|handlers)'  # its error and debug lines
+_CONTENT_TYPE = r'(?i)content.type"\s*:\s*\[?"(?P<type>[^"]*)'
+LEAST_NANOSECONDS = 100_000  # a median this large is not in milliseconds
 
 Samples = dict[str, list[str]]  # the values of each key in the first requests
 
@@ -74,13 +82,20 @@ def read(chunk: Chunk, state: State) -> Batch:
     whole = mask(pc.ends_with(pc.ascii_rtrim_whitespace(every.text), "}"))
     wanted = mask(fields["duration"].is_valid()) | mask(fields.get("status", fields["duration"]).is_valid())
     wanted |= ~whole & mask(pc.starts_with(every.text, "{"))
-    wanted &= ~not_proxied(fields["duration"], meaning)
-    fields = {role: unescaped(values.filter(wanted)) for role, values in fields.items()}
-    rejects = Rejects(every.where(wanted))
-    rejects.add(~whole[wanted], "the line is not a whole JSON object")
-    meaning = replace(meaning, notes=meaning.notes + _text_requests(every.where(~wanted)))
+    repeats = np.zeros(len(every), bool)
+    if b'"logger"' in chunk.data:
+        repeats = mask(pc.match_substring_regex(every.text, _CADDY_REPEATS))
+    fields = {role: unescaped(values) for role, values in fields.items()}
+    if chosen.get("server") == "envoy":
+        fields["flags"] = values_of(every.text, "response_flags")
+    if b"text/event-stream" in chunk.data:
+        fields["content_type"] = pc.extract_regex(every.text, _CONTENT_TYPE).flatten()[0]
+    rejects = Rejects(every)
+    rejects.keep &= wanted & ~repeats
+    rejects.add(~whole, "the line is not a whole JSON object")
+    meaning = replace(meaning, notes=meaning.notes + _other_requests(every.where(~wanted & ~repeats)))
     batch = read_requests(chunk, fields, rejects, meaning, state.get("times", {}))
-    return replace(batch, skipped=int((~wanted).sum()), state={"keys": chosen, "times": batch.state})
+    return replace(batch, state={"keys": chosen, "times": batch.state})
 
 
 def _plain(key: str) -> str:
@@ -91,6 +106,8 @@ def _samples(chunk: Chunk, any_object: bool = False) -> Samples:
     samples: Samples = {}
     for line in head_lines(chunk, HEAD_LINES):
         if not (line.rstrip().endswith("}") and (found := pairs(line[:LONGEST_SAMPLE]))):
+            continue
+        if re.search(_CADDY_REPEATS, line):
             continue
         roles = _guess({key: [value] for key, value in found})
         if any_object or ("status" in roles and roles.keys() & {"request", "path"}):
@@ -120,7 +137,11 @@ def _choose(chunk: Chunk) -> State:
     samples = _samples(chunk) or _samples(chunk, any_object=bool(chunk.options.column))
     if not samples and not chunk.final:
         return {}
-    keys = _guess(samples)
+    envoy, caddy = bool(_ENVOY_KEYS & samples.keys()), {"ts", "logger"} <= samples.keys()
+    # Envoy's request_duration is only the time that it took to receive the request.
+    keys = _guess(
+        {key: values for key, values in samples.items() if not (envoy and key == "request_duration")}
+    )
     for role, key in chunk.options.column.items():
         if _COLUMN_ROLES.get(role, role) in (*_ROLES, "class"):
             if key not in samples:
@@ -131,20 +152,24 @@ def _choose(chunk: Chunk) -> State:
             raise InputError(f"{chunk.path}: no key holds the {missing}. {_CURE}")
     named = {"arrival": "start", "completion": "end"}
     stated = next((stamp for role, stamp in named.items() if role in chunk.options.column), None)
-    stamp = stated or ("start" if "start" in keys["time"].lower() else "end")
-    return {"roles": keys, "stamp": stamp, "unit": _unit(chunk, keys["duration"], samples)}
+    stamp = stated or ("start" if re.search("start|begin", keys["time"].lower()) else "end")
+    server = "envoy" if envoy else "caddy" if caddy else None
+    unit = _unit(chunk, keys["duration"], samples, server)
+    return {"roles": keys, "stamp": stamp, "unit": unit, "server": server}
 
 
-def _unit(chunk: Chunk, key: str, samples: Samples) -> str:
-    values = [value for value in samples[key] if value not in UNSET]
+def _unit(chunk: Chunk, key: str, samples: Samples, server: str | None) -> str:
+    values = [value for value in samples[key] if value not in (*UNSET, "null", _TWICE)] or ["0"]
+    whole = [int(value[:20]) for value in values if value.isdecimal()]
     nginx_key = re.fullmatch("(upstream(response)?|request|req)time|u?rt", _plain(key))
     evident = [
         (True, split_unit(key)[1]),
         (key == "Duration" and "DownstreamStatus" in samples, "ns"),  # Traefik
-        (key == "duration" and "response_flags" in samples, "ms"),  # Envoy
-        (key == "duration" and {"ts", "logger"} <= samples.keys(), "s"),  # Caddy
+        (key == "duration" and server == "envoy", "ms"),
         (nginx_key and any("." in value for value in values), "s"),
         (True, chunk.options.time_unit),
+        (server == "caddy" and key == "duration" and len(whole) < len(values), "s"),
+        (server == "caddy" and whole and np.median(whole) >= LEAST_NANOSECONDS, "ns"),
         (all(value[-1].isalpha() for value in values), "s"),  # each value carries its own
         (_from_nginx(samples) and all(re.match(r"\d+\.\d{3}\b", value) for value in values), "s"),
     ]
@@ -169,10 +194,16 @@ def _meaning(chunk: Chunk, chosen: State) -> Meaning:
         f"In the JSON access log, {keys['duration']!r} is read as a request's duration in {chosen['unit']}, "
         f"and {keys['time']!r} as its {stamp}. --column and --stamp change that."
     )
-    return Meaning(variables, stamp, chosen["unit"], _CURE, (note,))
+    unused = f"{keys['duration']!r} is in {chosen['unit']}, so --time-unit does not apply to it."
+    notes = notes_that_apply([(True, note), (chunk.options.time_unit not in (None, chosen["unit"]), unused)])
+    # Caddy logs status 0 where a handler wrote nothing, and the client then gets an empty 200.
+    return Meaning(variables, stamp, chosen["unit"], _CURE, notes, chosen.get("server") != "caddy")
 
 
-def _text_requests(skipped: Lines) -> tuple[str, ...]:
-    seen = np.any(mask(pc.match_substring_regex(skipped.text, ACCESS_LINE.pattern)))
-    note = "The JSON access log also holds requests as plain text, which are skipped as a second copy."
-    return notes_that_apply([(seen, note)])
+def _other_requests(skipped: Lines) -> tuple[str, ...]:
+    text = mask(pc.match_substring_regex(skipped.text, ACCESS_LINE.pattern))
+    note = (
+        "The JSON access log also holds requests as plain text, which are skipped as a second copy. If they "
+        "are other requests, move them to a file of their own, with its own --log-format."
+    )
+    return notes_that_apply([(text, note)]) + second_format(skipped.text.filter(~text))

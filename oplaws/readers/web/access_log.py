@@ -1,52 +1,60 @@
-"""Access logs of nginx, Apache httpd, Tomcat and gunicorn, as --log-format describes them.
+"""Access logs of nginx, Apache httpd, Tomcat, gunicorn and Envoy, as --log-format describes them.
 
-Only ingress-nginx's default needs no description. Any other line could hold either of two timers, in any of
-three units, after a stamp that is either end of the request.
+Only ingress-nginx's default and the formats that the manual recommends need no description. Any other line
+could hold either of two timers, in any of three units, after a stamp that is either end of the request.
 """
 
 import shlex
 from dataclasses import replace
 
 import numpy as np
-import pyarrow as pa
 import pyarrow.compute as pc
 
 from oplaws.errors import InputError, UsageError
-from oplaws.readers.parsing.lines import Lines, Rejects, head_lines, mask, numbers
+from oplaws.readers.parsing.lines import Lines, head_lines, mask, numbers
 from oplaws.readers.parsing.requests import notes_that_apply
 from oplaws.readers.parsing.template import cut
 from oplaws.readers.protocol import Batch, Chunk, Layout, State
-from oplaws.readers.web.access_fields import Meaning, not_proxied, read_requests
+from oplaws.readers.web.access_fields import Meaning
+from oplaws.readers.web.line_format import HEAD_LINES, LineFormat, fits
 from oplaws.readers.web.log_format import LogFormat, compile_format
-from oplaws.readers.web.log_suggestion import ACCESS_LINE, COMBINED, CURES, without_format
+from oplaws.readers.web.log_suggestion import ACCESS_LINE, COMBINED, CURES, STOCK, evident_format
 from oplaws.units import printable
 
 NAME = "web"
 LAYOUT: Layout = "lines"
 
-HEAD_LINES = 500  # a container's log opens with its start-up messages
 QUICKEST_REQUEST = 50  # microseconds; where the median of %D is less, it is more likely in milliseconds
 
-_INGRESS = COMBINED + " $request_length $request_time [$proxy_upstream_name] $upstream_http_details"
-_OTHER_MESSAGES = "|".join(
+ENVOY_MESSAGES = (
+    r"^\[[\d: .-]+\]\[\d+\]\[|^\d{4}-\S+Z\s+(?:trace|debug|info|warn|warning|error|critical)\s|^\s"
+)
+_MESSAGES = "|".join(
     [
-        r"^\s*(?:$|#|==> )",  # blank lines, comments, and the headings of `tail`
         r"\d{4}/\d\d/\d\d [\d:]+ \[\w+\] |^nginx: |^/docker-entrypoint|^\S+\.sh: ",  # nginx's error log
         r"^[IWEF]\d{4} [\d:.]+ |^-{20}|^NGINX Ingress|^  \w+[ :]",  # the ingress controller
         r"^\[[^\]]+\] (?:\[\d+\] \[[A-Z]+\]|\[\w*:?[a-z]+\d?\]) |^AH\d{5}",  # gunicorn and httpd
     ]
 )
-_QUOTED = r'"(?:[^"\\]|\\.)*"'
-_STOCK = rf"^\S+ \S+ .+ \[[^\]]+\] {_QUOTED} \d{{3}} [-\d]+(?:(?: {_QUOTED}){{2,3}})?\s*$"
+_INGRESS = COMBINED + " $request_length $request_time [$proxy_upstream_name] $upstream_details"
+_INGRESS_POD = r"^(?:\[[^\]]*\] )?(?:\S+, )*(?P<pod>\S+:\d+) "
 _EARLIER = 'Requests in the "common" or "combined" format, from before {} was logged, are skipped.'
-_JSON = r'^\s*\{".*\}\s*$'
+_RECOGNISED = "The lines end as the manual recommends for {}, so they are read as --log-format {}."
+_LISTEN_QUEUE = (
+    "{} starts its timer when a worker takes a request, so the wait for a worker, in the listen queue, is "
+    "not in this log. The log of a proxy in front of it has that wait."
+)
+_OLD_TOMCAT = (
+    "Tomcat 9 and earlier do not know %{ms}T, and wrote ??? for it. "
+    "Log %D in its place, and add --time-unit ms."
+)
+_TITLES = {"httpd": "Apache httpd or Tomcat", "tomcat": "Tomcat", "gunicorn": "gunicorn", "nginx": "nginx"}
 
 
 def recognises(head: Chunk) -> bool:
     """Whether the first lines fit --log-format, or look like an access log that needs one."""
-    return any(ACCESS_LINE.search(line[:2000]) for line in head_lines(head, HEAD_LINES)) or fits_log_format(
-        head
-    )
+    like = any(ACCESS_LINE.search(line[:2000]) for line in head_lines(head, HEAD_LINES))
+    return like or fits_log_format(head)
 
 
 def fits_log_format(head: Chunk) -> bool:
@@ -54,50 +62,71 @@ def fits_log_format(head: Chunk) -> bool:
     if not head.options.log_format:
         return False
     try:
-        template = compile_format(head.options.log_format).template
+        return fits(head, [compile_format(head.options.log_format).template])
     except UsageError:
         return True
-    return bool((cut(pa.array(head_lines(head, HEAD_LINES), pa.string()), [template])[1] >= 0).any())
 
 
 def read(chunk: Chunk, state: State) -> Batch:
     """One visit for each request. The server's other messages are skipped."""
-    log_format = compile_format(chunk.options.log_format or _INGRESS)
-    meaning = _meaning(chunk, log_format)
-    every = Lines.of(chunk)
-    fields, form = cut(every.text, [log_format.template])
-    wanted = ~_other_messages(every, form, log_format)
-    if not state and chunk.options.log_format and (earlier := _before_timing(every, form)).any():
-        wanted &= ~earlier
-        meaning = replace(
-            meaning, notes=(*meaning.notes, _EARLIER.format(meaning.variables["duration"].spelling))
-        )
-    if not state and wanted.any() and (form < 0).all():
-        raise _misfit(chunk, every.where(wanted))
-    wanted &= ~not_proxied(fields["duration"], meaning)
-    if not wanted.all():
-        fields = {role: values.filter(wanted) for role, values in fields.items()}
-    if not state and _assumes_httpd(chunk, log_format):
-        _require_microseconds(chunk, numbers(fields["duration"]))
-    rejects = Rejects(every.where(wanted))
-    rejects.add(form[wanted] < 0, "the line does not fit the log format")
-    return replace(read_requests(chunk, fields, rejects, meaning, state), skipped=int((~wanted).sum()))
+    if chunk.options.log_format:
+        return _read_as(chunk, state, chunk.options.log_format)
+    if not (found := state.get("log_format")):
+        if state or _is_ingress(chunk):
+            return _read_as(chunk, state, _INGRESS)
+        found = evident_format(chunk, lambda some, log_format: _read_as(some, {}, log_format))
+    batch = _read_as(chunk, state, found)
+    server = _TITLES[compile_format(found).server]
+    note = _RECOGNISED.format(server, printable(shlex.quote(found)))
+    facts = replace(batch.facts, notes=(*batch.facts.notes, note))
+    return replace(batch, facts=facts, state=batch.state | {"log_format": found})
 
 
-def _other_messages(lines: Lines, form: np.ndarray, log_format: LogFormat) -> np.ndarray:
-    """Of the lines that do not fit, those that were never meant to."""
-    writes_json = log_format.template.literals[0].startswith("{")
-    pattern = _OTHER_MESSAGES if writes_json else f"{_OTHER_MESSAGES}|{_JSON}"
-    others = form < 0
-    others[form < 0] = mask(pc.match_substring_regex(lines.text.filter(others), pattern))
-    return others
+def _is_ingress(chunk: Chunk) -> bool:
+    """Or else it holds no request yet, so that there is nothing to refuse."""
+    log_format, lines = compile_format(_INGRESS), Lines.of(chunk)
+    if fits(chunk, [log_format.template]):
+        return True
+    misfit = cut(lines.text, [log_format.template])[1] < 0
+    messages, foreign = _line_format(chunk, log_format).others(lines, misfit)
+    return not misfit.all() or bool((messages | foreign).all())
 
 
-def _before_timing(lines: Lines, form: np.ndarray) -> np.ndarray:
+def _read_as(chunk: Chunk, state: State, text: str) -> Batch:
+    log_format = compile_format(text)
+    line_format, lines = _line_format(chunk, log_format), Lines.of(chunk)
+    fields, form = cut(lines.text, line_format.templates)
+    misfit, earlier = form < 0, np.zeros(len(lines), bool)
+    if "resolution" not in state:
+        earlier = _before_timing(lines, misfit)
+        if misfit.all() and (odd := ~np.any([earlier, *line_format.others(lines, misfit)], axis=0)).any():
+            raise _misfit(chunk, lines.where(odd), text)
+        if mask(pc.equal(fields["duration"], "???")).any():
+            raise InputError(f"{chunk.path}: {_OLD_TOMCAT}")
+        if _assumes_httpd(chunk, log_format):
+            _require_microseconds(chunk, numbers(fields["duration"]))
+    if earlier.any():
+        meaning = line_format.meaning
+        note = _EARLIER.format(meaning.variables["duration"].spelling)
+        line_format = replace(line_format, meaning=replace(meaning, notes=(*meaning.notes, note)))
+        lines, misfit = lines.where(~earlier), misfit[~earlier]
+        fields = {role: values.filter(~earlier) for role, values in fields.items()}
+    if text == _INGRESS:  # what follows the upstream's name has varied between versions
+        fields["instance"] = pc.extract_regex(fields["instance"], _INGRESS_POD).flatten()[0]
+    batch = line_format.visits(chunk, state, lines, fields, misfit)
+    return replace(batch, skipped=batch.skipped + int(earlier.sum()))
+
+
+def _before_timing(lines: Lines, misfit: np.ndarray) -> np.ndarray:
     """The requests in a stock format that precede the first line that fits, as when a timer is new."""
-    earlier = np.logical_and.accumulate(form < 0)
-    earlier[earlier] = mask(pc.match_substring_regex(lines.text.filter(earlier), _STOCK))
+    earlier = np.logical_and.accumulate(misfit)
+    earlier[earlier] = mask(pc.match_substring_regex(lines.text.filter(earlier), STOCK))
     return earlier
+
+
+def _line_format(chunk: Chunk, log_format: LogFormat) -> LineFormat:
+    messages = ENVOY_MESSAGES if log_format.server == "envoy" else _MESSAGES
+    return LineFormat([log_format.template], _meaning(chunk, log_format), messages)
 
 
 def _meaning(chunk: Chunk, log_format: LogFormat) -> Meaning:
@@ -105,13 +134,14 @@ def _meaning(chunk: Chunk, log_format: LogFormat) -> Meaning:
     for role, missing in (("duration", "request duration"), ("time", "time of the request")):
         if role not in variables:
             raise InputError(f"{chunk.path}: the log format has no {missing}. {cure}")
-    unit = variables["duration"].unit or _unit_of_percent_d(chunk)
+    time, duration, options = variables["time"], variables["duration"], chunk.options
+    unit = duration.unit or _unit_of_percent_d(chunk)
     if unit is None and server == "tomcat":
         raise InputError(
             f"{chunk.path}: Tomcat's %D is in milliseconds up to version 9, and in microseconds from 10. "
             "Add --time-unit ms or --time-unit us."
         )
-    stated = chunk.options.stamp or variables["time"].stamp
+    stated = time.stamp or options.stamp
     notes = [
         (
             _assumes_httpd(chunk, log_format),
@@ -120,14 +150,18 @@ def _meaning(chunk: Chunk, log_format: LogFormat) -> Meaning:
         ),
         (
             server == "httpd" and not stated,
-            f"{variables['time'].spelling} is read as the start of a request, as Apache httpd writes it. "
+            f"{time.spelling} is read as the start of a request, as Apache httpd writes it. "
             "For Tomcat add --stamp end.",
         ),
         (
-            server == "gunicorn",
-            "gunicorn starts its timer when a worker takes a request, so the wait for a worker is not in "
-            "this log. The log of a proxy in front of it has that wait.",
+            options.stamp not in (None, stated),
+            f"{time.spelling} is the {stated} of a request, so --stamp does not apply to it.",
         ),
+        (
+            options.time_unit not in (None, unit),
+            f"{duration.spelling} is in {unit or 'us'}, so --time-unit does not apply to it.",
+        ),
+        (server in ("httpd", "tomcat", "gunicorn"), _LISTEN_QUEUE.format(_TITLES.get(server))),
     ]
     stamp = stated or ("start" if server == "httpd" else "end")
     return Meaning(variables, stamp, unit or "us", cure, notes_that_apply(notes))
@@ -152,16 +186,13 @@ def _require_microseconds(chunk: Chunk, durations: np.ndarray) -> None:
         )
 
 
-def _misfit(chunk: Chunk, lines: Lines) -> InputError:
+def _misfit(chunk: Chunk, lines: Lines, log_format: str) -> InputError:
     """About the last request, whose format is the likeliest to be the one that is now configured."""
     places = range(len(lines) - 1, -1, -1)
     index = next((at for at in places if ACCESS_LINE.search(lines.text[at].as_py()[:2000])), 0)
-    line = lines.text[index].as_py()[:2000]
-    if not chunk.options.log_format:
-        return InputError(f"{chunk.path}: {without_format(line)}")
     return InputError(
-        f"{chunk.path}: no line fits --log-format {shlex.quote(chunk.options.log_format)}. "
-        f"Line {lines.numbers[index]} is:\n  {printable(line[:300])}\n"
+        f"{chunk.path}: no line fits --log-format {printable(shlex.quote(log_format))}. "
+        f"Line {lines.numbers[index]} is:\n  {printable(lines.text[index].as_py()[:300])}\n"
         "Paste the format from the server's configuration, inside single quotes for the shell. "
         "Logs in different formats need a pipeline file, with a source for each."
     )

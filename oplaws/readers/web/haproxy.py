@@ -1,17 +1,17 @@
-"""HAProxy's `option httplog`, `option httplog clf` and `option tcplog`, behind any prefix.
+"""HAProxy's own formats, any `log-format`, and JSON, behind any prefix.
 
 A visit arrives once its request has been read, starts when it leaves the queue, and ends with the total
 timer. That holds too for the timers of HAProxy 1.6 and earlier, whose first and last include idle time.
 """
 
-import re
+from collections import defaultdict
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from oplaws.facts import DeviceFacts, Facts
-from oplaws.readers.parsing.lines import Lines, Rejects, head_lines, mask, numbers
+from oplaws.readers.parsing.lines import Lines, Rejects, mask, numbers
 from oplaws.readers.parsing.requests import (
     batch_of,
     in_nanoseconds,
@@ -21,114 +21,139 @@ from oplaws.readers.parsing.requests import (
     stay,
 )
 from oplaws.readers.parsing.routes import routes
-from oplaws.readers.parsing.template import Template, cut
 from oplaws.readers.parsing.times.timestamps import parse_times
 from oplaws.readers.protocol import Batch, Chunk, Layout, State
+from oplaws.readers.web import haproxy_lines
+from oplaws.readers.web.haproxy_format import TIMERS
+from oplaws.readers.web.haproxy_timers import moments
+from oplaws.readers.web.not_requests import left_out
 
 NAME = "haproxy"
 LAYOUT: Layout = "lines"
 
 PROXY = "haproxy"  # the device of requests that it answers itself: statistics, redirects, the cache
+BACKEND = "backend"  # the device of the others, where the format does not name it
 MILLISECOND = 1e-3
-HEAD_LINES = 2000  # start-up and health-check messages can fill the opening of a file
+KEPT_ALIVE = 0.1  # the share of requests from a client's port that was seen just before, which shows it
+NEARBY = 1000  # requests, among which a port is seldom used for a second connection
 
-_OPENING = "{:text} [{date}] {} {backend}/{server} "
-_HTTP = _OPENING + "{read}/{wait}/{connect}/{}/{total} {status} {} {} {} {ending} "
-_FORMS = (
-    Template.of(_HTTP + '{:text}"{request:text}'),  # a long request loses its closing quote
-    Template.of(_OPENING + "{wait}/{connect}/{total} {} {ending} {}/{}/{}/{}/{} {:text}"),
-    Template.of(
-        '{:text} - - [{date:text}] "{request:text}" {status} {} "" "" {} {milliseconds} "{}" "{backend}" '
-        '"{server}" {read} {wait} {connect} {} {total} {ending} {:text}'
-    ),
-    Template.of(_HTTP + "{}/{}/{}/{}/{} {}/{:text}"),  # a custom format that leaves the request out
+_NO_SERVER = r"^<(NOSRV|STATS|PROMEX|CACHE|lua\..*)>$|^-?$"
+_LIFETIMES = (
+    "HAProxy's TCP log times whole connections, idle time included, so its service times are connection "
+    "lifetimes and its servers are connection slots."
 )
-_TCP = 1  # its place among the forms
+_LOGGED_EARLY = (
+    "HAProxy logged some requests before they ended, so their times are lower bounds. "
+    "Remove `option logasap`."
+)
+_COARSE = (
+    "HAProxy's clf format takes its milliseconds from the connection, so on kept-alive connections its "
+    "arrivals are good only to the second. Use `option httplog` without `clf`."
+)
+_UNKNOWN = (
+    "Some lines are neither requests in a known format nor HAProxy's messages, and are skipped. If a "
+    "frontend has a log-format of its own, give it as --log-format."
+)
 
-_TIMERS = r"\] \S+ \S+/\S+ -?\d+/-?\d+/[-+]?\d+"
-_CLF_NAMES = r' "" "" \d+ \d+ "'
-_REQUEST_LINE = re.compile(rf"\[\d\d/\w{{3}}/\d{{4}}:[\d:.]+{_TIMERS}|{_CLF_NAMES}")
-_ONCE_A_REQUEST = rf':\d+ \[\d\d/|{_TIMERS}|{_CLF_NAMES}| - - \[\d\d/|\d/\d+ \d+/\d+ ["{{]'
-_CONNECTION_ERROR = r"\d\] \S+/\S+: \pL"  # such as `www/1: SSL handshake failure`
-
-
-def recognises(head: Chunk) -> bool:
-    """Whether any of the first lines has HAProxy's date and timers."""
-    return any(_REQUEST_LINE.search(line[:2000]) for line in head_lines(head, HEAD_LINES))
+recognises = haproxy_lines.recognises
 
 
 def read(chunk: Chunk, state: State) -> Batch:
     """One visit to a backend for each request or connection. HAProxy's other messages are skipped."""
-    every = Lines.of(chunk)
-    fields, form = cut(every.text, _FORMS)
-    wanted = _requests(every, form)
-    if not wanted.all():
-        fields, form = {name: values.filter(wanted) for name, values in fields.items()}, form[wanted]
-    rejects = Rejects(every.where(wanted))
-    rejects.add(form < 0, "the line is not in the form of option httplog or option tcplog")
+    lines = Lines.of(chunk)
+    cut = haproxy_lines.cut_lines(chunk, lines, state)
+    fields = defaultdict(lambda: pa.nulls(len(lines), pa.string()), cut.fields)
+    rejects = Rejects(lines)
+    rejects.keep &= cut.fits | cut.damaged
+    rejects.add(cut.damaged, "the line is not in the form of option httplog, option tcplog or --log-format")
 
-    times = parse_times(fields["date"], chunk, "the date", state)
-    head, wait, connect, total = (
-        numbers(fields[timer]) * MILLISECOND for timer in ("read", "wait", "connect", "total")
-    )
-    head[form == _TCP] = 0
-    columns = stay(times, total, "start", rejects)
-    rejects.add(np.isnan(head + wait + connect), "a timer is not a number")
-    before = head.clip(0) + wait.clip(0)
-    rejects.add(~possible(total + 2 * MILLISECOND - before), "the timers add up to more than the total")
+    dates = pc.coalesce(fields["received"], fields["accepted"])
+    times = parse_times(dates, chunk, "the date", state, unit="epoch")
+    timers = {timer: _seconds(fields[timer]) for timer in TIMERS}
+    http = [fields[role] for role in ("TR", "Tq", "Ti", "Tr", "Ta", "status", "request", "method", "path")]
+    tcp = cut.fits & ~np.any([_logged(values) for values in http], axis=0)
+    when = moments(timers, _logged(fields["accepted"]), tcp)
+    columns = stay(times, when.end, "start", rejects)
+    unreadable = [_logged(fields[timer]) & np.isnan(timers[timer]) for timer in cut.fields.keys() & TIMERS]
+    rejects.add(np.any(unreadable, axis=0), "a timer is not a number")
+    before = when.read.clip(0) + np.nan_to_num(timers["Tw"]).clip(0)
+    rejects.add(~possible(when.end + 2 * MILLISECOND - before), "the timers add up to more than the total")
 
-    status = numbers(fields["status"])
-    own = _answered_by_proxy(fields["server"], status)
-    dropped = (connect < 0) & ~own
-    accepted, completion = (
-        columns[moment] + in_nanoseconds(numbers(fields["milliseconds"]) * MILLISECOND)
-        for moment in ("arrival", "completion")
+    status, serverless = numbers(fields["status"]), _matches(fields["server"], _NO_SERVER)
+    own = serverless & (status > 0) & ((status < 400) | _matches(fields["ending"], "^L"))
+    unserved = np.where(
+        np.isnan(timers["Tc"]), serverless | _matches(fields["ending"], "^.[RQC]"), timers["Tc"] < 0
     )
+    dropped = unserved & ~own
+    part = in_nanoseconds(_seconds(fields["milliseconds"]))
+    date, completion = columns["arrival"] + part, columns["completion"] + part
+    backend = (
+        pa.scalar(chunk.options.device) if chunk.options.device else fields["backend"].fill_null(BACKEND)
+    )
+    serves_http = state.get("http", False) or bool((rejects.keep & ~tcp & ~serverless).any())
     columns = {
-        "device": pc.if_else(own, PROXY, fields["backend"]) if own.any() else fields["backend"],
-        "class": routes(fields["request"]),
-        "arrival": np.minimum(accepted + in_nanoseconds(np.where(head < 0, total, head)), completion),
-        "start": pa.array(np.minimum(accepted + in_nanoseconds(before), completion), mask=dropped),
+        "device": pc.if_else(own, PROXY, backend),
+        "class": _classes(fields),
+        "arrival": np.minimum(
+            date + in_nanoseconds(np.where(when.read < 0, when.end, when.read)), completion
+        ),
+        "start": pa.array(
+            np.minimum(date + in_nanoseconds(before), completion), mask=dropped | np.isnan(timers["Tw"])
+        ),
         "completion": completion,
-        "outcome": outcomes(_failed(fields["ending"], status, form == _TCP) & ~own, dropped),
+        "outcome": outcomes(_failed(fields["ending"], status, tcp, own), dropped, status),
+        "instance": pc.if_else(serverless, None, fields["server"]),
+        "left_out": left_out(cut.fields, status, when.end, tcp & serves_http),
     }
-    facts = Facts(clock=times.clock, notes=_notes(fields["total"], form))
-    device = DeviceFacts(PROXY, resolution=MILLISECOND)
-    return batch_of(chunk, columns, rejects, device, facts, skipped=int((~wanted).sum()), state=times.state)
+    coarse = _kept_alive(fields["port"].filter(_logged(fields["received"])))
+    whole_seconds = coarse or (times.resolution >= 1 and _lacks_milliseconds(dates, fields))
+    early = mask(pc.starts_with(pc.coalesce(fields["Ta"], fields["Tt"]), "+"))
+    notes = [
+        (tcp & (not serves_http), _LIFETIMES),
+        (early, _LOGGED_EARLY),
+        (coarse, _COARSE),
+        (cut.unknown, _UNKNOWN),
+    ]
+    facts = Facts(clock=times.clock, notes=when.notes + notes_that_apply(notes))
+    device = DeviceFacts(PROXY, resolution=1.0 if whole_seconds else MILLISECOND)
+    state = times.state | cut.state | ({"http": True} if serves_http else {})
+    skipped = int((~cut.fits & ~cut.damaged).sum())
+    return batch_of(chunk, columns, rejects, device, facts, skipped=skipped, state=state)
 
 
-def _requests(lines: Lines, form: np.ndarray) -> np.ndarray:
-    """Which lines are requests, whole or damaged."""
-    wanted = form >= 0
-    others = lines.text.filter(~wanted)
-    damaged = mask(pc.match_substring_regex(others, _ONCE_A_REQUEST))
-    wanted[~wanted] = damaged & ~mask(pc.match_substring_regex(others, _CONNECTION_ERROR))
-    return wanted
+def _logged(values: pa.Array) -> np.ndarray:
+    return mask(values.is_valid())
 
 
-def _answered_by_proxy(server: pa.Array, status: np.ndarray) -> np.ndarray:
-    names = server.dictionary_encode()
-    no_server = pc.match_substring_regex(names.dictionary, r"^<(NOSRV|STATS|PROMEX|CACHE|lua\..*)>$")
-    return mask(no_server.take(names.indices)) & (status > 0) & (status < 400)
+def _seconds(milliseconds: pa.Array) -> np.ndarray:
+    if milliseconds.null_count == len(milliseconds):
+        return np.full(len(milliseconds), np.nan)
+    return numbers(milliseconds) * MILLISECOND
 
 
-def _failed(ending: pa.Array, status: np.ndarray, tcp: np.ndarray) -> np.ndarray:
+def _matches(values: pa.Array, pattern: str) -> np.ndarray:
+    distinct = values.dictionary_encode()
+    return mask(pc.match_substring_regex(distinct.dictionary, pattern).take(distinct.indices))
+
+
+def _classes(fields: dict[str, pa.Array]) -> pa.Array:
+    if fields["path"].null_count == len(fields["path"]):
+        return routes(fields["request"])
+    joined = pc.binary_join_element_wise(fields["method"], fields["path"], " ")
+    return routes(pc.coalesce(fields["request"], joined, fields["path"]))
+
+
+def _failed(ending: pa.Array, status: np.ndarray, tcp: np.ndarray, own: np.ndarray) -> np.ndarray:
     """The first letter of the termination state is who ended it. A TCP client may, as may an idle timer."""
-    states = ending.dictionary_encode()
-    aborted, broken = (
-        mask(pc.match_substring_regex(states.dictionary, letters).take(states.indices))
-        for letters in ("^[^-L]", "^[^-LCcs]")
-    )
-    return np.where(tcp, broken, aborted | (status >= 500) | (status < 0))
+    aborted = (_matches(ending, "^[^-L]") & ~own) | (status >= 500) | (status < 0)
+    return np.where(tcp, _matches(ending, "^[^-LCcs]"), aborted) if tcp.any() else aborted
 
 
-def _notes(total: pa.Array, form: np.ndarray) -> tuple[str, ...]:
-    lifetimes = (
-        "HAProxy's TCP log times whole connections, idle time included, so its service times are connection "
-        "lifetimes and its servers are connection slots."
-    )
-    early = (
-        "HAProxy logged some requests before they ended, so their times are lower bounds. "
-        "Remove `option logasap`."
-    )
-    return notes_that_apply([(form == _TCP, lifetimes), (mask(pc.starts_with(total, "+")), early)])
+def _kept_alive(ports: pa.Array) -> bool:
+    nearby = ports.drop_null()[:NEARBY]
+    return len(nearby) - len(nearby.unique()) > KEPT_ALIVE * len(nearby)
+
+
+def _lacks_milliseconds(dates: pa.Array, fields: dict[str, pa.Array]) -> bool:
+    """A few dates may all end in .000 by chance."""
+    return not (_logged(fields["milliseconds"]).any() or mask(pc.match_substring(dates, ".")).any())

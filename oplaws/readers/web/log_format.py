@@ -1,4 +1,4 @@
-"""Compiling an nginx `log_format`, or the `LogFormat` of Apache httpd, Tomcat or gunicorn."""
+"""Compiling the log format of nginx, Apache httpd, Tomcat, gunicorn or Envoy."""
 
 import re
 from collections.abc import Callable, Iterator
@@ -7,25 +7,37 @@ from functools import lru_cache
 
 from oplaws.errors import UsageError
 from oplaws.readers.parsing.template import ANYTHING, Field, Template
-from oplaws.readers.web.log_variables import Variable, apache_variable, gunicorn_variable, nginx_variable
+from oplaws.readers.web.log_variables import (
+    Variable,
+    apache_variable,
+    envoy_variable,
+    gunicorn_variable,
+    nginx_variable,
+)
 
 _DIALECTS: dict[str, tuple[re.Pattern[str], Callable[..., Variable]]] = {
+    "envoy": (re.compile(r"%([A-Z][A-Z_]{3,})(?:\(((?:[^()]|\([^()]*\))*)\))?(?::\d+)?%"), envoy_variable),
     "gunicorn": (re.compile(r"%\(([^)]+)\)s"), gunicorn_variable),
     "nginx": (re.compile(r"\$(?:\{(\w+)\}|(\w+))"), nginx_variable),
     "httpd": (re.compile(r"%[<>]?!?[\d,]*(?:\{([^}]*)\})?[<>]?(\^\w\w|[A-Za-z])"), apache_variable),
 }
-_DIRECTIVE = re.compile(r"\s*(?:log_format\s+\S+(?:\s+escape=\w+)?|LogFormat|access_log_format\s*=)\s+", re.I)
+_DIRECTIVE = re.compile(
+    r"\s*(?:log_format\s+\S+(?:\s+escape=\w+)?\s|Log-?Format\s|access_log_format\s*=|--access-logformat[ =]"
+    r"|(?:inline_string|text_format|accessLogFormat|format):\s|[\w.]*pattern\s*=)\s*",
+    re.I,
+)
+_VALVE = re.compile(r"""<Valve\b.*?\b(pattern\s*=\s*(?:"[^"]*"|'[^']*'))""", re.S)
 _QUOTED = r"""'((?:[^'\\]|\\.)*)'|"((?:[^"\\]|\\.)*)\""""
-_ESCAPES = {'\\"': '"', "\\'": "'", "\\t": "\t", "\\\\": "\\", "&quot;": '"', "%%": "%"}
+_ESCAPES = {'\\"': '"', "\\'": "'", "\\t": "\t", "\\n": "", "\\\\": "\\", "&quot;": '"', "%%": "%"}
 # syslog's `... nginx[12]: `, `docker compose logs`' `web-1 | `, or a Kubernetes node's `TIME stdout F `.
-_COLLECTOR = r"(?:(?:<\d+>)?(?:\w{3} +\d+ [\d:]+|\d{4}-\S+) (?:\S+ \S+:|stdout F) |\S+ +\| )?"
+COLLECTOR = r"(?:(?:<\d+>)?(?:\w{3} +\d+ [\d:]+|\d{4}-\S+) (?:\S+ \S+:|stdout F) |\S+ +\| )?"
 
 
 @dataclass(frozen=True)
 class LogFormat:
     """How to cut a server's lines. Each field that is cut out is named after its role."""
 
-    server: str  # nginx, httpd, tomcat or gunicorn
+    server: str  # nginx, httpd, tomcat, gunicorn or envoy
     template: Template
     variables: dict[str, Variable]  # the best one for each role
 
@@ -33,7 +45,7 @@ class LogFormat:
 @lru_cache(maxsize=8)
 def compile_format(text: str) -> LogFormat:
     """From the format string alone, or the whole directive as it stands in the server's configuration."""
-    body = _unquoted(text)
+    body = unquoted(text)
     server = next((name for name, (token, _) in _DIALECTS.items() if token.search(body)), None)
     if server is None:
         raise UsageError(
@@ -46,11 +58,14 @@ def compile_format(text: str) -> LogFormat:
         _field(variable, variable is best.get(variable.role), literals[index], literals[index + 1])
         for index, variable in enumerate(variables[:-1])
     )
-    tomcat = server == "httpd" and "&quot;" in text  # only Tomcat is configured in XML
-    return LogFormat("tomcat" if tomcat else server, Template(literals, tuple(fields), _COLLECTOR), best)
+    tomcat = server == "httpd" and re.search(r"&quot;|\bpattern\s*=", text)  # only it is configured in XML
+    return LogFormat("tomcat" if tomcat else server, Template(literals, tuple(fields), COLLECTOR), best)
 
 
-def _unquoted(text: str) -> str:
+def unquoted(text: str) -> str:
+    """The format string alone, out of the directive and the quotes that it was pasted with."""
+    if valve := _VALVE.search(text):
+        text = valve[1]
     directive = _DIRECTIVE.match(text)
     text = text[directive.end() if directive else 0 :].strip()
     strings = re.fullmatch(rf"(?:(?:{_QUOTED})\s*)+[\w-]*;?", text, re.S)
@@ -72,7 +87,9 @@ def _pieces(body: str, server: str) -> Iterator[tuple[str, Variable]]:
         variable = replace(lookup(*match.groups("")), spelling=match[0])
         before = closing + _unescaped(body[position : match.start()]) + "[" * variable.bracketed
         position, closing = match.end(), "]" * variable.bracketed
-        if found and not before:  # nothing parts the two, as in $uri$is_args$args
+        if found and not before and variable.shape and found[-1][1].role in ("time", "fraction"):
+            variable = replace(variable, pattern=variable.shape)
+        elif found and not before:  # nothing parts the two, as in $uri$is_args$args
             before, previous = found.pop()
             variable = Variable("path" if "path" in (previous.role, variable.role) else "", pattern=ANYTHING)
         found.append((before, variable))

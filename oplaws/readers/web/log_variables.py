@@ -1,7 +1,7 @@
 """What the variables of web servers' log formats mean."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from oplaws.readers.parsing.template import ANYTHING, WORD
 
@@ -12,7 +12,8 @@ _LIST = r"\S*?(?:(?:, | : )\S*?)*"  # nginx writes `, ` between attempts and ` :
 class Variable:
     """One variable of a log format."""
 
-    # time, fraction (of the time's second), zone, duration, request, method, path, status, device or nothing
+    # time, fraction (of the time's second), zone, duration, request, method, path, status, device, instance,
+    # content_type, flags (Envoy's), or nothing
     role: str = ""
     rank: int = 0  # of several in one role, the lowest is used
     unit: str | None = None  # of a number; None where the server's version decides it
@@ -20,6 +21,7 @@ class Variable:
     layout: str | None = None  # a strptime pattern
     spaces: int = 0
     pattern: str = WORD
+    shape: str | None = None  # a pattern that tells its end where no text parts it from the next variable
     bracketed: bool = False  # the server puts it in square brackets
     upstream: bool = False  # it times each attempt at an upstream server, and not the whole request
     spelling: str = ""
@@ -42,6 +44,10 @@ _NGINX = {
     "document_uri": Variable("path", 1, pattern=ANYTHING),
     "status": Variable("status"),
     "proxy_upstream_name": Variable("device"),
+    "upstream_addr": Variable("instance", pattern=_LIST),
+    "upstream_details": Variable("instance", 1, pattern=ANYTHING),  # ours: the end of ingress-nginx's line
+    "sent_http_content_type": Variable("content_type", pattern=ANYTHING),
+    "upstream_http_content_type": Variable("content_type", 1, pattern=ANYTHING),
 }
 
 _APACHE = {
@@ -60,6 +66,18 @@ _GUNICORN = _APACHE | {
     "M": Variable("duration", _FINENESS["ms"], "ms"),
 }
 
+_ENVOY = {
+    "START_TIME": Variable("time", stamp="start"),
+    "DURATION": Variable("duration", unit="ms"),
+    "RESPONSE_CODE": Variable("status"),
+    "RESPONSE_FLAGS": Variable("flags"),
+    "UPSTREAM_CLUSTER": Variable("device"),
+    "UPSTREAM_CLUSTER_RAW": Variable("device"),
+    "UPSTREAM_HOST": Variable("instance"),
+    "PATH": Variable("path"),
+}
+_ENVOY_HEADERS = {":METHOD": "method", ":PATH": "path", "CONTENT-TYPE": "content_type"}
+
 
 def nginx_variable(braced: str, bare: str) -> Variable:
     """`${braced}` or `$bare`."""
@@ -76,6 +94,18 @@ def gunicorn_variable(atom: str) -> Variable:
     return _GUNICORN.get(atom, Variable(pattern=ANYTHING) if atom[0] in "{afu" else Variable())
 
 
+def envoy_variable(command: str, argument: str) -> Variable:
+    """`%COMMAND(argument)%`. A header's argument may be `FIRST?FALLBACK`."""
+    if command in ("REQ", "RESP", "REQ_WITHOUT_QUERY", "REQUEST_HEADER", "RESPONSE_HEADER"):
+        role = _ENVOY_HEADERS.get(argument.upper().rpartition("?")[2], "")
+        return Variable(role, pattern=WORD if role in ("method", "path") else ANYTHING)
+    if command == "START_TIME" and argument:
+        layout = re.sub(r"%E\d?S", "%S.%f", re.sub(r"%\df", "%f", argument))
+        timed = Variable("time", stamp="start", spaces=layout.count(" "), pattern=ANYTHING)
+        return timed if "%s" in layout else replace(timed, layout=layout)
+    return _ENVOY.get(command, Variable(pattern=ANYTHING if argument else WORD))
+
+
 def apache_variable(argument: str, letter: str) -> Variable:
     """`%{argument}letter`, as httpd and Tomcat write it."""
     if argument and letter == "t":
@@ -84,6 +114,8 @@ def apache_variable(argument: str, letter: str) -> Variable:
         unit = "s" if argument == "fracsec" else argument
         rank = _FINENESS.get("ms" if argument == "fracsec" else unit)
         return Variable() if rank is None else Variable("duration", rank - 1, unit)
+    if letter == "o" and argument.lower() == "content-type":
+        return Variable("content_type", pattern=ANYTHING)
     if argument or letter in "uf":
         return Variable(pattern=ANYTHING)
     return _APACHE.get(letter, Variable())
@@ -97,9 +129,9 @@ def _apache_time(argument: str) -> Variable:
         return Variable("time", _TEXT_TIME, stamp=stamp, spaces=1, pattern=r"\S+ \S+?", bracketed=True)
     if number := re.fullmatch("([mu]?s)ec(_frac)?", layout):
         role, unit = "fraction" if number[2] else "time", number[1]
-        return Variable(role, _FINENESS[unit], unit, stamp)
+        return Variable(role, _FINENESS[unit], unit, stamp, shape=r"\d+")
     if layout == "%z":
-        return Variable("zone")
+        return Variable("zone", shape=r"[-+]\d{4}")
     spaces = layout.count(" ")
     strptime = layout if "%" in layout else None  # Tomcat's patterns are Java's
     return Variable("time", _TEXT_TIME, None, stamp, strptime, spaces, r"\S+ +" * spaces + r"\S+?")

@@ -53,6 +53,13 @@ class Forest:
             up = further
         return up
 
+    def weights(self) -> np.ndarray:
+        """Each span's own, as each service has its own rate; else an ancestor's; else its trace's."""
+        stated, opens = self.spans["weight"].to_numpy(), firsts(self.trace)
+        inherited = stated[self.nearest(~np.isnan(stated))]
+        of_trace = np.fmax.reduceat(stated, np.flatnonzero(opens))[np.cumsum(opens) - 1]
+        return np.where(np.isnan(inherited), of_trace, inherited)
+
     def covered(self, rows: np.ndarray, owners: np.ndarray) -> np.ndarray:
         """For each span, how much of it lies under the union of the `rows` that it owns."""
         length = self.end - self.start

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from oplaws.columns import codes, firsts
 from oplaws.facts import DeviceFacts, Facts
@@ -74,18 +75,20 @@ def assemble(table: pa.Table, facts: Facts) -> Batch:
     tops = np.flatnonzero(forest.is_top)
     tops = tops[np.lexsort((forest.start[tops], rootless[tops], forest.trace[tops]))]
     heads = tops[firsts(forest.trace[tops])]  # of each trace: its root, or else its first orphan
-    no_caller = rootless[heads].sum() > _MOSTLY * len(heads)
+    weight = forest.weights()
+    traces = np.nan_to_num(weight[heads], nan=1)  # a callee may be sampled more often than its caller
+    no_caller = traces[rootless[heads]].sum() > _MOSTLY * traces.sum()
 
     head_of = heads[np.cumsum(firsts(forest.trace)) - 1]
     whole = tops[~rootless[tops] | (no_caller & rootless[head_of[tops]])]
     calls, callees = _unanswered(forest, roles)
     named = callees.is_valid().to_numpy()
     parts = [
-        _services(forest, roles),
+        _services(forest, roles, weight),
         _peers(forest, calls[named], callees.filter(named)),
         _jobs(forest, whole),
     ]
-    visits = pa.concat_tables(_visits(forest, head_of, parts))
+    visits = pa.concat_tables(_visits(forest, head_of, weight, parts))
 
     notes = {
         _NO_CALLER if no_caller else _NO_ROOT: rootless[heads].any(),
@@ -115,7 +118,7 @@ def _roles(forest: Forest) -> _Roles:
 _Part = tuple[np.ndarray, np.ndarray, dict[str, Any]]
 
 
-def _services(forest: Forest, roles: _Roles) -> _Part:
+def _services(forest: Forest, roles: _Roles, weight: np.ndarray) -> _Part:
     """A visit for each stay. Its wait is known only from a client span of its own, or from a producer's."""
     rows = np.flatnonzero(roles.enters)
     caller, start, end = forest.parent[rows], forest.start[rows], forest.end[rows]
@@ -127,9 +130,14 @@ def _services(forest: Forest, roles: _Roles) -> _Part:
     arrival = np.where(queued, np.minimum(forest.end[caller], start), arrival)
     # A server can outlast a client that gave up on it.
     completion = np.where(paired, np.maximum(forest.end[caller], arrival + end - start), end)
-    failed = _failed(forest)
+    failed, device = _failed(forest), forest.spans["device"].take(rows)
+    # Where the callee is sampled less, a call that names it is a visit even without its span.
+    named = pc.equal(forest.spans["peer"].take(caller).cast(pa.string()), device.cast(pa.string()))
+    counted = paired & named.fill_null(False).to_numpy()
     columns = {
-        "device": forest.spans["device"].take(rows),
+        "device": device,
+        "instance": forest.spans["instance"].take(rows),
+        "weight": np.where(counted, np.fmin(weight[rows], weight[caller]), weight[rows]),
         "arrival": arrival,
         "start": pa.array(completion - (end - start), mask=~(paired | queued)),
         "completion": completion,
@@ -179,10 +187,10 @@ def _failed(forest: Forest) -> np.ndarray:
     return forest.spans["failed"].fill_null(False).to_numpy()
 
 
-def _visits(forest: Forest, head_of: np.ndarray, parts: list[_Part]) -> Iterator[pa.Table]:
-    """Each part with what its traces say: the class, and the weight, which often only the root gives."""
-    opens = firsts(forest.trace)
-    weight = np.fmax.reduceat(forest.spans["weight"].to_numpy(), np.flatnonzero(opens))[np.cumsum(opens) - 1]
+def _visits(
+    forest: Forest, head_of: np.ndarray, weight: np.ndarray, parts: list[_Part]
+) -> Iterator[pa.Table]:
+    """Each part with the columns that all have. The class is the trace's."""
     for rows, failed, columns in parts:
         shared = {
             "job": forest.spans["job"].take(rows),

@@ -18,11 +18,11 @@ def test_a_failure_has_no_latency_and_is_left_out_aloud():
     assert "failed" in read.notes
 
 
-def test_the_schedule_lag_is_the_wait_and_the_clients_are_servers():
+def test_the_schedule_lag_is_the_wait_and_the_connections_are_not_servers():
     read = read_fixture("pgbench/open.log")
     assert (read["arrival"], read["start"]) == ([0, 1, 2, 10], [0.08, 4.01, None, 10.07])
     assert read["outcome"] == ["ok", "ok", "dropped", "ok"]
-    assert (read.facts.user_ids, read.facts.devices[0].server_ids) == ((), ("0", "1"))
+    assert (read.facts.user_ids, read.facts.devices[0].server_ids) == ((), ())
 
 
 def test_a_seventh_column_of_retries_is_no_lag():

@@ -19,7 +19,7 @@ def test_nginx_ends_at_its_finest_stamp_and_logs_no_start():
     assert (read["arrival"], read["completion"]) == ([200, 1200, 1000, 3000], [250, 1500, 2000, 3002])
     assert read["start"] == [None] * 4
     assert read["class"] == ["GET /users/{id}", "POST /orders", "GET /users/{id}", "(malformed)"]
-    assert read["outcome"] == ["ok", "failed", "failed", "ok"]
+    assert read["outcome"] == ["ok", "failed", "failed", "refused"]
     assert [(device.name, device.resolution) for device in read.facts.devices] == [("web", 0.001)]
     assert (read.batch.skipped, read.rejected, read.notes) == (1, [], "")
 
@@ -117,7 +117,8 @@ def test_durations_too_short_for_microseconds_are_not_guessed():
     with pytest.raises(InputError, match="Tomcat 9"):
         Read(f"{COMMON} 12", log_format=f"{APACHE} %D")
     read = Read(f"{COMMON} 12", log_format=f"{APACHE} %D", time_unit="ms", stamp="end", device="shop")
-    assert (read["arrival"], read["device"], read.notes) == ([988], ["shop"], "")
+    assert (read["arrival"], read["device"]) == ([988], ["shop"])
+    assert "--time-unit" not in read.notes
 
 
 def test_gunicorn_stamps_the_end_and_misses_the_queue():

@@ -13,18 +13,23 @@ from oplaws.readers.linux.sysstat.columns import table_of
 from oplaws.readers.linux.sysstat.rates import Header, Machine, Rates, Rows
 from oplaws.readers.parsing.lines import Lines, mask
 
-STAMP = r"^\s*(?P<stamp>\d\d?[:.]\d\d[:.]\d\d(?: [AP]M| [ap]m)?)(?P<rest>\s.*)"
+STAMP = r"^\s*(?P<stamp>\d\d?[:.]\d\d[:.]\d\d(?: [AP]M| [ap]m)?|\d{10})(?P<rest>\s.*)"
 
 _VALUE = r"\s\d+(?:[.,]\d+)?[%kMGTB]?(?:\s|$)"
+_TOPOLOGY = r"CPU +CORE +SOCK +NODE"
 _SUMMARY = r"^\s*(?:[^\d\s][^\d:：]{0,20}[:：]|$)"  # "Average:" in any language, or a blank line
 
 
 class SarLines:
     """The lines of a chunk, and the intervals that have been found for its rows."""
 
-    def __init__(self, lines: Lines, rates: Rates) -> None:
+    def __init__(self, lines: Lines, rates: Rates, placed: bool) -> None:
+        """`placed` says that an earlier header had the columns of `mpstat -T`."""
         stamps, rest = pc.extract_regex(lines.text, STAMP).flatten()
         self._lines, self._rates, self._rest = lines, rates, pc.coalesce(rest, lines.text)
+        if (topology := matches(self._rest, _TOPOLOGY)).any() or placed:
+            self._rest = _without_topology(self._rest, topology)
+        self.placed = placed or bool(topology.any())
         self._kinds = _kinds(self._rest, mask(stamps.is_valid()))
         self._stamps = np.asarray(pc.replace_substring(stamps.fill_null(""), ".", ":"))
         self._words = pc.utf8_split_whitespace(pc.utf8_trim_whitespace(self._rest))
@@ -73,6 +78,12 @@ class SarLines:
             names = pc.list_element(cells, header.index(table_of(header)))
             rows = Rows(self._lines.numbers[places], names, start.repeat(count), end.repeat(count), cells)
             self._rates.add_rows(machine, header, rows)
+
+
+def _without_topology(text: pa.Array, headers: np.ndarray) -> pa.Array:
+    """`mpstat -T` adds three columns of whole numbers, which are blank in the row `all`."""
+    rows = pc.replace_substring_regex(text, r"^(\s+\d+)(?:\s+-?\d+){3}(\s)", r"\1\2")
+    return pc.if_else(headers, pc.replace_substring_regex(text, _TOPOLOGY, "CPU"), rows)
 
 
 def _kinds(text: pa.Array, stamped: np.ndarray) -> np.ndarray:

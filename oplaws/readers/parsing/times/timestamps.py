@@ -13,6 +13,7 @@ from oplaws.facts import Clock
 from oplaws.readers.parsing.lines import Column, flat, mask, numbers
 from oplaws.readers.parsing.times import epochs
 from oplaws.readers.parsing.times.dates import DAY, Written, read_dates
+from oplaws.readers.parsing.times.steps import require_one_day
 from oplaws.readers.parsing.times.zones import pass_midnights, to_utc
 from oplaws.readers.protocol import Chunk, State
 from oplaws.records import TIME
@@ -50,6 +51,7 @@ def parse_times(
     date: str | Column | None = None,
     order: str | None = None,
     after: Times | None = None,
+    series: Sequence[Column] = (),
 ) -> Times:
     """Read the column called `what`. A value that cannot be read is unknown; an ambiguous column is an error.
 
@@ -58,6 +60,7 @@ def parse_times(
     date: for times of day, each row's date, or else the first row's, after which they pass midnight.
     order: "dmy" or "mdy", where the format has a usual one for dates that do not show theirs.
     after: moments that these cannot precede, which settles midnight and the hour that happens twice.
+    series: columns such as the device, for each value of which times of day may go through the day again.
     """
     column = flat(values) if isinstance(values, Column) else pa.array(values, pa.string())
     state, where = dict(state or {}), f"{chunk.path}: {what}"
@@ -72,6 +75,9 @@ def parse_times(
         times = _from_numbers(column, chunk, where, state, unit)
     else:
         written = _written(_as_text(column), chunk, where, state, order, date, after)
+        if after is None and not written.dated[written.known].any():
+            keys = [flat(key).filter(written.known) for key in series]
+            require_one_day(written.nanoseconds[written.known], keys, where)
         if written.known.sum() >= ENOUGH_FOR_A_TICK:  # a coarse clock may be written with fine digits
             written.resolution = max(written.resolution, tick(written.nanoseconds, 1.0))
         times = _from_wall(written, chunk, state, after)
