@@ -38,6 +38,11 @@ def hash_rows(table: pa.Table) -> Hashes:
     return hashes
 
 
+def hash_words(hashes: Hashes, words: np.ndarray) -> Hashes:
+    """Each hash with one more whole number mixed in."""
+    return _mix(hashes ^ (words.astype(np.int64, copy=False).view(np.uint64) + _GOLDEN))
+
+
 def _hash_bytes(strings: pa.Array) -> Hashes:
     """Mix in one word of every string at a time, leaving out the strings that have ended."""
     _, offset_buffer, data = strings.buffers()

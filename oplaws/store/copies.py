@@ -1,6 +1,5 @@
 """Telling whether a file repeats what a store holds, where fingerprints cannot."""
 
-import logging
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import zip_longest
@@ -14,15 +13,11 @@ from oplaws.options import ReadOptions
 from oplaws.readers import registry
 from oplaws.readers.protocol import Batch
 from oplaws.records import TIME_COLUMNS
-from oplaws.store.increment import Increment
 from oplaws.store.logs import Counts, Log, ReadSummary
 from oplaws.store.manifest import Manifest
 from oplaws.store.parts import extent, read_part, since
 from oplaws.store.reading import Opened, Reading, head_of
 from oplaws.workers import Workers
-
-LONG_OPENING = 1024  # bytes; two logs that merely share a header or a first request part sooner
-_WITHOUT_IDENTITY = ("visits", "events")  # in other tables, a row that comes twice counts once
 
 
 def shorter_copy(
@@ -73,21 +68,6 @@ def require_same_reading(opened: Opened, log: Log, options: ReadOptions, workers
         f"{opened.name}: this log was ingested with {_spelled(log.options, changed)}, and reads differently "
         f"with {_spelled(options, changed)}. Give the same options, or ingest into a new store."
     )
-
-
-def warn_if_edited(new: Increment, manifest: Manifest, formerly: str | None) -> None:
-    """Warn where a new log looks like a known one with changes. `formerly` is the log that had its path."""
-    if not any(part.table in _WITHOUT_IDENTITY for part in new.parts):
-        return
-    log = new.log
-    for other in (other for other in manifest.logs.values() if other.whole.first == log.whole.first):
-        if other.key == formerly or other.content.shared(log.content) >= LONG_OPENING:
-            logging.getLogger("oplaws").warning(
-                f"{log.name}: begins like {other.name}, read before, and then differs, so it is taken as "
-                "another log. If it is an edited copy, the records that they share now count twice: use "
-                "only one of the two, in a new store."
-            )
-            return
 
 
 def _is_stored(name: str, table: pa.Table, manifest: Manifest) -> bool:

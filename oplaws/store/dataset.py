@@ -33,15 +33,18 @@ class SourceSummary:
 
     path: str
     format: str
-    records: int
+    records: int  # less those that are counted as another file's
     rejected: int
     skipped: int
     first: int | None
     last: int | None
     clock: str
     devices: tuple[str, ...]
-    instance: str | None = None  # its host or load injector, where other logs cover the same time
+    key: str = ""  # as in the `log` column of its rows
+    origin: str = ""  # the same for logs that are exports or copies of one another
+    host: str | None = None  # as --host gave it
     outliers: tuple[tuple[int, int], ...] = ()  # the moment and line of a few records far from the others
+    span: tuple[int, ...] = ()  # `first` and `last`, were it not for such records
 
 
 @dataclass(frozen=True)

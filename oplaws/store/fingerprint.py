@@ -3,6 +3,7 @@
 import hashlib
 import os
 import zlib
+from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -13,6 +14,7 @@ from oplaws.readers.parsing.text import Content
 FIRST_MARK = 32
 STRIDE = 1 << 20
 _SIGNED_BYTES = 4096
+_OPENING_BYTES = 1024
 
 
 @dataclass(frozen=True)
@@ -45,10 +47,6 @@ class Fingerprint:
         """Whether one may be a beginning of the other: they differ at no mark that both have."""
         return all(other.marks.get(at, value) == value for at, value in self.marks.items())
 
-    def shared(self, other: "Fingerprint") -> int:
-        """How many bytes the two are known to begin with in common."""
-        return max((at for at, value in self.marks.items() if other.marks.get(at) == value), default=0)
-
 
 @dataclass(frozen=True)
 class Match:
@@ -57,6 +55,38 @@ class Match:
     continues: str | None  # the longest log with the whole of which it begins
     grown: bool  # it goes on beyond that log
     may_open: tuple[str, ...]  # longer logs that agree with it at each of their marks within it
+
+
+class Openings:
+    """Known logs by how they begin, so that a file is held against a few of them and not against all."""
+
+    def __init__(self, known: Mapping[str, Fingerprint]) -> None:
+        self._passing: dict[tuple[int, int], list[str]] = defaultdict(list)  # by each of their first marks
+        self._ending: dict[tuple[int, int], list[str]] = defaultdict(list)  # by the last of those
+        for key, fingerprint in known.items():
+            self.add(key, fingerprint)
+
+    def add(self, key: str, fingerprint: Fingerprint) -> None:
+        """Know a log, or know it further."""
+        *earlier, last = _first_marks(fingerprint)
+        self._ending[last].append(key)
+        for mark in earlier:
+            self._passing[mark].append(key)
+
+    def alike(self, content: Content) -> list[str]:
+        """The logs that the content may continue, or be a beginning of."""
+        marks = _first_marks(Fingerprint().extended(content.read(_OPENING_BYTES), 0))
+        content.seek(0)
+        ended = (key for mark in marks for key in self._ending.get(mark, ()))
+        return list(dict.fromkeys([*ended, *self._passing.get(marks[-1], ())]))
+
+
+def _first_marks(fingerprint: Fingerprint) -> list[tuple[int, int]]:
+    marks = fingerprint.marks.items()
+    return [
+        (0, 0),
+        *sorted(m for m in marks if FIRST_MARK <= m[0] <= _OPENING_BYTES and m[0].bit_count() == 1),
+    ]
 
 
 def match(content: Content, known: Mapping[str, Fingerprint], expected: str | None) -> Match:

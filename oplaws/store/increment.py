@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import pyarrow as pa
 
@@ -10,9 +11,14 @@ from oplaws.readers.protocol import Batch
 from oplaws.store import rejects
 from oplaws.store.location import Location
 from oplaws.store.logs import Log, ReadSummary
-from oplaws.store.parts import REJECTS_TABLE, Part, since, stamped, write_parts
+from oplaws.store.outliers import with_outliers
+from oplaws.store.parts import GROUP_ROWS, REJECTS_TABLE, Part, since, stamped, write_parts
 from oplaws.store.reading import Opened, Reading
 from oplaws.workers import Workers
+
+FEW_ROWS = GROUP_ROWS  # so few wait to share a part with those of other logs
+
+Named = tuple[str, pa.Table]
 
 
 @dataclass(frozen=True)
@@ -20,40 +26,59 @@ class Increment:
     """All that followed a log's checkpoint. It takes the place of the log's former tail."""
 
     log: Log  # as it stands with the increment
-    parts: list[Part]
     tally: ReadSummary
+    parts: list[Part]
+    settled_rows: list[Named]  # not written yet
+    tail_rows: list[Named]
+
+    @property
+    def records(self) -> int:
+        """Those that it gives the store."""
+        sizes = [(name, table.num_rows) for name, table in (*self.settled_rows, *self.tail_rows)]
+        sizes += [(part.table, part.rows) for part in self.parts]
+        return sum(rows for name, rows in sizes if name != REJECTS_TABLE)
 
 
 def stage(
     opened: Opened, old: Log, horizon: int | None, staging: Location, workers: Workers, live: bool
 ) -> Increment:
-    """Read a log from its checkpoint into parts, leaving out the records that have expired."""
+    """Read a log from its checkpoint, leaving out the records that have expired."""
     reading, settled = Reading(opened, old, workers), ReadSummary()
 
-    def tables(batch: Batch) -> Iterator[tuple[str, pa.Table]]:
-        yield from (
-            (name, stamped(since(name, rows, horizon), old.key)) for name, rows in batch.tables.items()
-        )
-        if batch.rejects.num_rows:
-            yield REJECTS_TABLE, rejects.stored(batch.rejects, opened.name)
+    def summary(batch: Batch, pending: int = 0) -> ReadSummary:
+        own = ReadSummary.of(batch, pending)
+        return with_outliers(own, batch, old.settled + settled, *reading.latest) if reading.latest else own
 
-    def settled_tables() -> Iterator[tuple[str, pa.Table]]:
+    def settled_tables() -> Iterator[Named]:
         nonlocal settled
         for batch in reading.settled():
-            settled += ReadSummary.of(batch)
+            settled += summary(batch)
             input_bounds.check_devices(len(settled.facts.devices), opened.name)
-            yield from tables(batch)
+            yield from stored_tables(batch, old.key, opened.name, horizon)
 
-    parts = write_parts(settled_tables(), staging, workers)
+    tables, few, parts = settled_tables(), [], []
+    for named in tables:
+        few.append(named)
+        if sum(table.num_rows for _, table in few) > FEW_ROWS:
+            parts, few = write_parts(chain(few, tables), staging, workers), []
     last, pending = reading.tail(live)
-    parts += [replace(p, tails={old.key: p.rows}) for p in write_parts(tables(last), staging, workers)]
     log = replace(
         old,
         name=opened.name,
         content=reading.fingerprint,
         checkpoint=reading.checkpoint,
         settled=old.settled + settled,
-        tail=ReadSummary.of(last, pending),
+        tail=summary(last, pending),
     )
     parts = [part.dated(log.whole.last) if part.table == REJECTS_TABLE else part for part in parts]
-    return Increment(log, parts, settled + log.tail)
+    tail_rows = list(stored_tables(last, old.key, opened.name, horizon))
+    return Increment(log, settled + log.tail, parts, few, tail_rows)
+
+
+def stored_tables(batch: Batch, key: str, file: str, horizon: int | None) -> Iterator[Named]:
+    """The rows of a batch as a store keeps them."""
+    for name, rows in batch.tables.items():
+        if (recent := since(name, rows, horizon)).num_rows:
+            yield name, stamped(recent, key)
+    if batch.rejects.num_rows:
+        yield REJECTS_TABLE, rejects.stored(batch.rejects, file)

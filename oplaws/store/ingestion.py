@@ -17,13 +17,16 @@ from oplaws.readers.parsing.refusal import NotALogError
 from oplaws.readers.parsing.text import open_content
 from oplaws.store import copies, rejects, tails
 from oplaws.store.discovery import NAME_THEM, File
-from oplaws.store.fingerprint import match, signature
-from oplaws.store.increment import Increment, stage
+from oplaws.store.fingerprint import Openings, match, signature
+from oplaws.store.increment import FEW_ROWS, Increment, stage
 from oplaws.store.ingested import SHOWN_FILES, FileResult, PassedOver, summarised
 from oplaws.store.location import Location, explained
-from oplaws.store.logs import Counts, Log, ReadSummary, Sighting
+from oplaws.store.logs import Counts, Log, Sighting
 from oplaws.store.manifest import Manifest
+from oplaws.store.parts import PART_ROWS
 from oplaws.store.reading import Opened, head_of
+from oplaws.store.repeats.removal import remove_repeats
+from oplaws.store.unwritten import Unwritten
 from oplaws.workers import Workers
 
 logger = logging.getLogger("oplaws")
@@ -55,10 +58,14 @@ class Ingestion:
         self.passed_over: list[PassedOver] = []
         self.doubts: list[str] = []  # of files passed over that might have mattered
         self._manifest, self._staging, self._workers, self._live = manifest, staging, workers, live
-        self._before = dict(manifest.files)
+        self._start = manifest.copy()
+        self._before = self._start.files
+        self._openings = Openings({key: log.content for key, log in manifest.logs.items()})
+        self._unwritten = Unwritten()
+        self._read: list[str] = []  # the log of each of the results
         self._unchanged = {seen.signature: seen for seen in manifest.files.values()}
         kept = (log.settled for log in manifest.logs.values() if log.reaches(manifest.horizon))
-        self._devices = {device for tally in kept for device in _devices(tally)}
+        self._devices = {device for tally in kept for device in tally.devices}
 
     def add_all(self, files: list[tuple[File, ReadOptions]], required: bool = True) -> Iterator[InputError]:
         """Add each file, and yield the error of each that fails. If `required`, finding no log is one too."""
@@ -74,6 +81,8 @@ class Ingestion:
                 except InputError as error:
                     failed = True
                     yield error
+        self._write()
+        self._remove_repeats()
         just_rotated = any(file.location.path in self._before for file, _ in files)
         if required and not (self.results or failed or just_rotated):
             yield InputError("\n".join(map(str, sorted(passes, key=lambda p: not p.warn)[:SHOWN_FILES])))
@@ -105,6 +114,7 @@ class Ingestion:
                 )
         log, counts, added, expired = outcome
         self._manifest.files[file.location.path] = Sighting(mark, log.key, counts)
+        self._read.append(log.key)
         duplicates = counts.records - added - expired
         shares = {"added": added, "duplicates": duplicates, "expired": expired}
         return FileResult(name, log.format, **shares, **vars(counts))
@@ -115,7 +125,10 @@ class Ingestion:
         """Treat the file as the beginning of a known log, as the whole of one or more, or as a new one."""
         logs, before = self._manifest.logs, self._before.get(file.location.path)
         formerly = before.log if before else None
-        found = match(opened.content, {key: log.content for key, log in logs.items()}, formerly)
+        alike = {key: logs[key].content for key in self._openings.alike(opened.content)}
+        found = match(opened.content, alike, formerly)
+        if found.may_open or found.continues in self._unwritten.logs:
+            self._write()
         if copy := copies.shorter_copy(opened, found.may_open, self._manifest, self._workers):
             copies.require_same_reading(opened, copy[0], options, self._workers)
             return _Outcome(*copy)
@@ -131,8 +144,6 @@ class Ingestion:
         with _unless_truncated(opened.name, intact):
             new = stage(opened, log, self._manifest.horizon, self._staging, self._workers, self._live)
         self._vet(file, new)
-        if found.continues is None:
-            copies.warn_if_edited(new, self._manifest, formerly)
         return self._accept(log, new)
 
     def _format(self, file: File, opened: Opened, options: ReadOptions) -> str:
@@ -154,19 +165,38 @@ class Ingestion:
             causes = [rejects.described(tally)] if tally.examples else list(tally.facts.notes)
             reason = " ".join(["it holds no usable record.", *causes])
             raise _PassOver(log.name, reason, warn=file.named or bool(causes))
-        devices = self._devices | _devices(tally)
+        devices = self._devices | tally.devices
         input_bounds.check_devices(len(devices), log.name)
         self._devices = devices
         if tally.counts.rejected:
             logger.warning(f"{log.name}: {rejects.described(tally)}")
 
     def _accept(self, old: Log, new: Increment) -> _Outcome:
-        manifest, counts = self._manifest, new.log.whole.counts
-        before = manifest.records
-        manifest.parts = [*tails.without(old.key, manifest.parts, self._staging, self._workers), *new.parts]
+        manifest, counts, added = self._manifest, new.log.whole.counts, new.records
+        if old.key in manifest.logs:
+            before = manifest.records
+            manifest.parts = list(tails.without([old.key], manifest.parts, self._staging, self._workers))
+            added = max(added + manifest.records - before, 0)
+        manifest.parts += new.parts
         manifest.logs[old.key] = new.log
-        added = max(manifest.records - before, 0)
+        self._openings.add(old.key, new.log.content)
+        self._unwritten.add(new)
+        if self._unwritten.rows >= PART_ROWS - FEW_ROWS:
+            self._write()
         return _Outcome(new.log, counts, added, max(counts.records - old.whole.counts.records - added, 0))
+
+    def _write(self) -> None:
+        self._manifest.parts += self._unwritten.write(self._staging, self._workers)
+
+    def _remove_repeats(self) -> None:
+        """What a file shares with another log turns out not to have been added."""
+        repeated = remove_repeats(self._manifest, self._start, self._staging, self._workers)
+        for index, (key, result) in enumerate(zip(self._read, self.results, strict=True)):
+            if rows := min(repeated[key], result.added):
+                repeated[key] -= rows
+                self.results[index] = replace(
+                    result, added=result.added - rows, duplicates=result.duplicates + rows
+                )
 
 
 @contextmanager
@@ -193,10 +223,6 @@ def _unless_truncated(name: str, intact: Callable[[], bool]) -> Iterator[None]:
         if intact():
             return
     raise _PassOver(name, "it was rotated while it was being read. The next run reads its copy.", warn=True)
-
-
-def _devices(tally: ReadSummary) -> set[tuple[str | None, str]]:
-    return {(device.host, device.name) for device in tally.facts.devices}
 
 
 @contextmanager

@@ -10,6 +10,7 @@ from oplaws.store.fingerprint import Fingerprint
 from oplaws.store.parts import extent
 
 EXAMPLES = 3
+MOST_OUTLIERS = 5  # at each end
 _EXAMPLE_CHARACTERS = 200
 
 
@@ -35,6 +36,24 @@ class ReadSummary:
     last: int | None = None
     facts: Facts = field(default_factory=Facts)
     examples: tuple[tuple[int, str, str], ...] = ()  # the line, reason and text of the first rejects
+    outliers: tuple[tuple[int, int], ...] = ()  # the moment and line of some records far from the rest
+    bulk: tuple[int, ...] = ()  # the first and last moments of the rest; empty where none is far
+    repeated: int = 0  # of the records, those that are stored as another log's
+
+    @property
+    def kept(self) -> int:
+        """The records that are its own."""
+        return self.counts.records - self.repeated
+
+    @property
+    def span(self) -> tuple[int, ...]:
+        """Its first and last moments but for records far from the rest. Empty if it has none."""
+        return self.bulk or tuple(moment for moment in (self.first, self.last) if moment is not None)
+
+    @property
+    def devices(self) -> frozenset[tuple[str | None, str]]:
+        """The host and name of each device."""
+        return frozenset((device.host, device.name) for device in self.facts.devices)
 
     @staticmethod
     def of(batch: Batch, pending: int = 0) -> "ReadSummary":
@@ -51,14 +70,23 @@ class ReadSummary:
         )
 
     def __add__(self, other: "ReadSummary") -> "ReadSummary":
+        if _NOTHING in (self, other):
+            return other if self == _NOTHING else self
         moments = [time for time in (self.first, self.last, other.first, other.last) if time is not None]
+        far, spans = sorted(self.outliers + other.outliers), self.span + other.span
         return ReadSummary(
             self.counts + other.counts,
             min(moments, default=None),
             max(moments, default=None),
             Facts.merge([self.facts, other.facts]),
             (self.examples + other.examples)[:EXAMPLES],
+            tuple(far if len(far) <= 2 * MOST_OUTLIERS else far[:MOST_OUTLIERS] + far[-MOST_OUTLIERS:]),
+            (min(spans), max(spans)) if self.bulk or other.bulk else (),
+            self.repeated + other.repeated,
         )
+
+
+_NOTHING = ReadSummary()
 
 
 @dataclass(frozen=True)
@@ -82,6 +110,8 @@ class Log:
     checkpoint: Checkpoint = field(default_factory=Checkpoint)
     settled: ReadSummary = field(default_factory=ReadSummary)  # before the checkpoint
     tail: ReadSummary = field(default_factory=ReadSummary)  # after it: read again when the log grows
+    copies: tuple[str, ...] = ()  # the keys of the logs that were found to tell of the same requests
+    stamped: bool = True  # each of its rows names it, which version 1 did not do
 
     @cached_property
     def whole(self) -> ReadSummary:

@@ -2,6 +2,7 @@
 
 import json
 import zlib
+from copy import copy
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,7 +15,7 @@ from oplaws.store.logs import Checkpoint, Counts, Log, ReadSummary, Sighting
 from oplaws.store.parts import PART_NAME, REJECTS_TABLE, TABLES, Part
 
 MANIFEST = "oplaws-manifest.json"
-VERSION = 1
+VERSION = 2
 
 
 @dataclass
@@ -31,6 +32,10 @@ class Manifest:
     def records(self) -> int:
         """The rows of every table but that of the rejects."""
         return sum(part.rows for part in self.parts if part.table != REJECTS_TABLE)
+
+    def copy(self) -> "Manifest":
+        """As it stands now, whatever becomes of this one."""
+        return Manifest(**{name: copy(value) for name, value in vars(self).items()})
 
 
 def load(store: Location) -> Manifest:
@@ -72,6 +77,8 @@ def dumps(manifest: Manifest) -> bytes:
             "checkpoint": vars(log.checkpoint),
             "settled": tally(log.settled),
             "tail": tally(log.tail),
+            "copies": log.copies,
+            "stamped": log.stamped,
         }
         for log in manifest.logs.values()
     ]
@@ -95,8 +102,9 @@ def _from_json(data: dict[str, Any], store: Location) -> Manifest:
     facts = [Facts.from_json(each) for each in data["facts"]]
 
     def tally(of: dict[str, Any]) -> ReadSummary:
-        examples = tuple(tuple(example) for example in of["examples"])
-        return ReadSummary(Counts(**of["counts"]), of["first"], of["last"], facts[of["facts"]], examples)
+        listed = {name: tuple(map(tuple, of.get(name, ()))) for name in ("examples", "outliers")}
+        listed["bulk"] = tuple(of.get("bulk", ()))
+        return ReadSummary(**of | listed | {"counts": Counts(**of["counts"]), "facts": facts[of["facts"]]})
 
     def part(of: dict[str, Any]) -> Part:
         if of["table"] not in TABLES or not PART_NAME.fullmatch(of["location"]):
@@ -113,6 +121,8 @@ def _from_json(data: dict[str, Any], store: Location) -> Manifest:
             Checkpoint(**log["checkpoint"]),
             tally(log["settled"]),
             tally(log["tail"]),
+            tuple(log.get("copies", ())),
+            log.get("stamped", False),
         )
         for log in data["logs"]
     ]

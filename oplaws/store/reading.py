@@ -2,7 +2,7 @@
 
 import io
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import BinaryIO
 
@@ -56,6 +56,8 @@ class Reading:
         self._held = b""  # whole lines that the reader cannot use yet
         self._rest = b""  # what follows the last newline
         self._again: deque[tuple[bytes, int]] = deque()
+        # The lines that gave the batch just taken, and how to read them again. A document has none.
+        self.latest: tuple[Chunk, Callable[[Chunk], Batch]] | None = None
         opened.content.seek(log.checkpoint.offset)
 
     def settled(self) -> Iterator[Batch]:
@@ -82,6 +84,8 @@ class Reading:
             raise InputError(f"{self._opened.name}: the file shrank while it was being read. Run again.")
         if not data:
             return Batch(), 0
+        if self._reader.LAYOUT != "document":
+            self._remember(data)
         growing = live and self._rest and not self._opened.content.compressed
         try:
             batch = _read((self._reader.NAME, self._chunk(data, final=True), self.checkpoint.state))
@@ -117,10 +121,15 @@ class Reading:
         before, data, lines = self.checkpoint, self._held + data, lines + self._held.count(b"\n")
         used = len(data) - batch.held_back
         self._held = data[used:]
+        self._remember(data[:used])
         input_bounds.check_document(len(self._held), self._opened.name)
         line = before.line + lines - self._held.count(b"\n")
         self.checkpoint = Checkpoint(before.offset + used, line, batch.state)
         return not self._held and (batch.state == before.state or not before.offset)
+
+    def _remember(self, data: bytes) -> None:
+        name, state = self._reader.NAME, self.checkpoint.state
+        self.latest = self._chunk(data), lambda chunk: _read((name, chunk, state))
 
     def _pieces(self) -> Iterator[tuple[bytes, int]]:
         """Runs of whole lines, each with its number of lines."""

@@ -28,8 +28,10 @@ from oplaws.store.location import Location
 from oplaws.store.logs import Log, ReadSummary
 from oplaws.store.manifest import Manifest, load
 from oplaws.store.parts import Part, from_part, read_part, write_parts
+from oplaws.store.repeats.removal import remove_repeats
+from oplaws.store.repeats.rivals import origins
 from oplaws.store.upkeep import unexpired
-from oplaws.units import NANOSECONDS
+from oplaws.units import NANOSECONDS, count
 from oplaws.workers import Workers
 
 # How far outside the period a part can lie and still matter: for the other visits of a job or spans of a
@@ -43,9 +45,9 @@ def open_sources(sources: list[str], options: Options, workers: Workers) -> Iter
     found = discover(sources)
     if found.errors:
         raise InputError("\n".join(found.errors))
-    manifest = _combined(found.stores)
     with _exit_on_termination(), tempfile.TemporaryDirectory(prefix="oplaws-") as folder:
         scratch = Location.of(folder)
+        manifest = _combined(found.stores, scratch, workers)
         ingestion = Ingestion(manifest, scratch, workers, live=False)
         for error in ingestion.add_all([(f, options.read) for f in found.files], required=not found.stores):
             raise error
@@ -53,15 +55,17 @@ def open_sources(sources: list[str], options: Options, workers: Workers) -> Iter
         if not logs:
             raise InputError(f"{', '.join(sources)}: there are no records. Add logs with oplaws ingest.")
         parts = [part for part in manifest.parts if _matters(part, options)]
-        facts = Facts.merge([*(log.whole.facts for log in logs), Facts(notes=tuple(ingestion.doubts))])
+        facts = Facts.merge(
+            [*(log.whole.facts for log in logs), Facts(notes=(*ingestion.doubts, *_repeats_note(logs)))]
+        )
         yield _dataset(parts, logs, facts, scratch, workers)
 
 
-def _combined(stores: list[Location]) -> Manifest:
-    """One manifest for several stores. No two may hold one log, whose records cannot be picked out."""
+def _combined(stores: list[Location], scratch: Location, workers: Workers) -> Manifest:
+    """One manifest for several stores, with each record once. No two may hold one and the same log."""
     whole = Manifest()
     for store in stores:
-        manifest = load(store)
+        manifest, before = load(store), whole.copy()
         logs = unexpired(manifest)
         for log, other in product(logs.values(), whole.logs.values()):
             if log.whole.first == other.whole.first and log.content.agrees(other.content):
@@ -72,6 +76,8 @@ def _combined(stores: list[Location]) -> Manifest:
         whole.parts += manifest.parts
         whole.logs |= logs
         whole.files |= {path: seen for path, seen in manifest.files.items() if seen.log in logs}
+        if before.logs:
+            remove_repeats(whole, before, scratch, workers)
     return whole
 
 
@@ -103,7 +109,8 @@ def _dataset(
         logging.getLogger("oplaws").warning(f"{names}: {rejects.described(made)}")
     table, facts = with_unique_names(pa.concat_tables(intervals), Facts.merge([facts, made.facts]))
     input_bounds.check_devices(len(facts.devices), names)
-    summaries = [_summary(log) for log in logs]
+    origin = origins(logs)
+    summaries = [_summary(log, origin[log.key]) for log in logs]
     # A fragment that fits no other is found only now, when it no longer belongs to one file.
     summaries[0] = replace(summaries[0], rejected=summaries[0].rejected + made.counts.rejected)
     examples = [Reject(log.name, *example) for log in logs for example in log.whole.examples]
@@ -128,11 +135,34 @@ def _row_groups(part: Part) -> Iterator[RowGroup]:
         yield RowGroup(filesystem, path, index, group.num_rows, *extents, completion.null_count > 0)
 
 
-def _summary(log: Log) -> SourceSummary:
+def _summary(log: Log, origin: str) -> SourceSummary:
     whole, counts = log.whole, log.whole.counts
-    lines = (counts.records, counts.rejected, counts.skipped + counts.pending)
-    devices = tuple(device.name for device in whole.facts.devices)
-    return SourceSummary(log.name, log.format, *lines, whole.first, whole.last, whole.facts.clock, devices)
+    return SourceSummary(
+        log.name,
+        log.format,
+        whole.kept,
+        counts.rejected,
+        counts.skipped + counts.pending,
+        whole.first,
+        whole.last,
+        whole.facts.clock,
+        tuple(device.name for device in whole.facts.devices),
+        log.key,
+        origin,
+        log.options.host,
+        whole.outliers,
+        whole.span,
+    )
+
+
+def _repeats_note(logs: list[Log]) -> Iterator[str]:
+    if repeating := [log for log in logs if log.whole.repeated]:
+        records = count(sum(log.whole.repeated for log in repeating), "record")
+        more = f" and {count(len(repeating) - 1, 'more file')}" if len(repeating) > 1 else ""
+        yield (
+            f"Counted once: {records} of {repeating[0].name}{more} that another log holds too, as an "
+            "overlapping export or a copy does. Logs of different machines each need their own --host."
+        )
 
 
 @contextmanager

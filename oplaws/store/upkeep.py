@@ -5,11 +5,13 @@ from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from itertools import product
 
+from oplaws.columns import nanoseconds
+from oplaws.records import TIME_COLUMNS
 from oplaws.store import tails
 from oplaws.store.location import Location
 from oplaws.store.logs import Counts, Log, ReadSummary
 from oplaws.store.manifest import Manifest
-from oplaws.store.parts import PART_ROWS, REJECTS_TABLE, TABLES, Part, read_part, since, write_parts
+from oplaws.store.parts import PART_ROWS, REJECTS_TABLE, TABLES, Part, read_part, write_parts
 from oplaws.units import NANOSECONDS
 from oplaws.workers import Workers
 
@@ -45,18 +47,18 @@ def forget(manifest: Manifest, present: Collection[str]) -> None:
 def unexpired(manifest: Manifest) -> dict[str, Log]:
     """The logs that still have records, with the expired ones taken off their counts.
 
-    Rows do not say which log they came from, so the total is exact but is shared out by the logs' sizes.
+    The total is exact, and is shared out by the logs' sizes.
     """
     horizon = manifest.horizon
     logs = {key: log for key, log in manifest.logs.items() if log.reaches(horizon)}
     if horizon is None:
         return logs
     cut = [log for log in logs.values() if log.whole.first is not None and log.whole.first < horizon]
-    expired = sum(log.whole.counts.records for log in logs.values()) - manifest.records
-    size = sum(log.whole.counts.records for log in cut)
+    expired = sum(log.whole.kept for log in logs.values()) - manifest.records
+    size = sum(log.whole.kept for log in cut)
     for log in cut:
-        share = expired * log.whole.counts.records // size
-        expired, size = expired - share, size - log.whole.counts.records
+        share = expired * log.whole.kept // max(size, 1)
+        expired, size = expired - share, size - log.whole.kept
         logs[log.key] = replace(log, settled=log.settled + ReadSummary(Counts(records=-share)))
     return logs
 
@@ -83,7 +85,6 @@ def _kept(part: Part, horizon: int, staging: Location, workers: Workers) -> list
         return [part]
     if part.last < horizon:
         return []
-    if part.tails:
-        recent = {key: since(part.table, rows, horizon) for key, rows in tails.tails_in(part).items()}
-        return tails.rewritten(part, recent, staging, workers)
-    return write_parts([(part.table, since(part.table, read_part(part), horizon))], staging, workers)
+    table = read_part(part)
+    recent = nanoseconds(table, TIME_COLUMNS[part.table][0]) >= horizon
+    return tails.filtered(part, table, recent, staging, workers)

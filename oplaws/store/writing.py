@@ -37,7 +37,7 @@ class Writer:
         self.staging.make_folder()
         exists = is_store(root)
         self.manifest = load(root) if exists else Manifest()
-        self.committed = _copy(self.manifest)
+        self.committed = self.manifest.copy()
         if not exists:
             self._replace_manifest()
 
@@ -83,7 +83,7 @@ class Writer:
         self._confirm_lock()
         draft.move(self._root / MANIFEST)
         self._root.sync()
-        self.committed = _copy(self.manifest)
+        self.committed = self.manifest.copy()
 
 
 @contextmanager
@@ -117,7 +117,3 @@ def _require_store_or_room(root: Location) -> None:
 
 def _names(parts: list[Part]) -> set[str]:
     return {part.location.base_name for part in parts}
-
-
-def _copy(manifest: Manifest) -> Manifest:
-    return replace(manifest, parts=list(manifest.parts), logs=dict(manifest.logs), files=dict(manifest.files))

@@ -84,21 +84,13 @@ def test_a_copy_cut_anywhere_adds_nothing_whichever_comes_first(log, store, kept
 
 @pytest.mark.parametrize("shared", [0, 1, 70])
 @pytest.mark.parametrize("own", [1, 30, 60])
-def test_logs_that_begin_alike_and_then_differ_are_both_stored_whole(log, store, shared, own):
+def test_logs_that_begin_alike_and_then_differ_each_keep_their_own_records(log, store, shared, own):
     one, other = [*range(shared), *range(100, 130)], [*range(shared), *range(200, 200 + own)]
     write(log, one)
     write(log.with_name("other.csv"), other)
     for _ in range(2):
         oplaws.ingest(log.parent, store)
-        assert stored(store) == sorted(one + other)
-
-
-def test_an_edited_log_is_warned_of(log, store, caplog):
-    oplaws.ingest(write(log, [1, 2, 3]), store)
-    oplaws.ingest(write(log, [4, 5, 6]), store)
-    assert not caplog.text
-    oplaws.ingest(write(log, [4, 7, 6]), store)
-    assert "count twice" in caplog.text
+        assert stored(store) == sorted({*one, *other})
 
 
 def test_a_last_line_is_whole_without_a_newline_and_is_not_added_again(log, store):

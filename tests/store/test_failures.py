@@ -18,7 +18,7 @@ from oplaws.store.manifest import MANIFEST
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals and limits")
 
-BEFORE, AFTER = list(range(11)), list(range(40))
+BEFORE, AFTER = list(range(-1, 11)), list(range(-1, 40))
 
 
 @pytest.fixture(scope="module")
@@ -30,11 +30,12 @@ def processes():
 
 @pytest.fixture
 def due(log, store):
-    """A store whose next run must replace a tail, add a log, keep a reject and merge parts."""
+    """A store whose next run must replace a tail, add an overlapping log, keep a reject and merge parts."""
+    oplaws.ingest(write(log.with_name("first.csv"), [-1]), store)
     append(write(log, range(10)), line(10).rstrip())
     oplaws.ingest(log, store)
     append(log, "\n" + lines(range(11, 20)) + "r0,db,soon,later\n")
-    write(log.with_name("other.csv"), range(20, 40))
+    write(log.with_name("other.csv"), range(15, 40))
     return store
 
 
@@ -122,7 +123,7 @@ def test_a_run_gives_up_on_a_store_that_stays_locked(log, due, monkeypatch):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda text: text.replace('"version": 1', '"version": 2'), "version 2.*Upgrade oplaws"),
+        (lambda text: text.replace('"version": 2', '"version": 3'), "version 3.*Upgrade oplaws"),
         (lambda text: text[:-20], "damaged"),
         (lambda text: text.replace('"rows": 10', '"rows": 11'), "damaged"),
         (lambda text: "[]", "damaged"),

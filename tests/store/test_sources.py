@@ -113,3 +113,20 @@ def test_devices_take_their_hosts_names_only_where_hosts_differ(log, store, host
     assert (
         intervals.sort_by("busy")["device"].to_pylist() == [device.name for device in facts.devices] == names
     )
+
+
+@pytest.mark.parametrize("chunk", [600, 1 << 20])
+@pytest.mark.parametrize("place", [0, 17, 40])
+@pytest.mark.parametrize("days", [-19_783, 27_000], ids=["1970", "2098"])
+def test_a_record_far_from_the_rest_keeps_its_line(log, store, monkeypatch, chunk, place, days):
+    monkeypatch.setattr(reading, "CHUNK_BYTES", chunk)
+    rows = [line(number) for number in range(40)]
+    rows[5:5] = ["# a comment\n", "r0,db,soon,later\n"]
+    rows.insert(place, line(days * DAY))
+    append(write(log, []), "".join(rows))
+    oplaws.ingest(log, store)
+    append(log, line(days * DAY))
+    oplaws.ingest(log, store)
+    (source,) = opened(store, look=lambda dataset: dataset.sources)
+    moment = (BEGINNING.timestamp() + days * DAY) * 10**9
+    assert source.outliers == ((moment, place + 2), (moment, 45))
