@@ -14,6 +14,8 @@ from oplaws.units import printable
 
 # In the order in which they are tried: a format comes before any looser one that might also claim its files.
 MODULES = (
+    "metrics.api_json",
+    "metrics.exposition",
     "traces.otlp",
     "traces.otlp_document",
     "traces.jaeger",

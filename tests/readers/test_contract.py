@@ -25,7 +25,7 @@ from oplaws.records import SCHEMAS, TIME_COLUMNS
 # These are tried last, as they take any table, or any line that opens like a common access log.
 GENERAL = {"web", "csv", "jsonl"}
 # A line of these may give several records: sadf -h, a disk that iostat -z leaves out, a batch of spans.
-SEVERAL_TO_A_LINE = {"intervals", "spans"}
+SEVERAL_TO_A_LINE = {"samples", "intervals", "spans"}
 DAMAGED_COPIES = 12
 JUNK = [*'\n\t ",;|:-./\\{}[]0é', "", "-1", "9" * 25, "1e999", "nan", "null", '"\\ud800"', "٣", "\n\n"]
 
@@ -96,7 +96,8 @@ def check_shape(batch):
         first, last = (as_plain(table)[column].to_pylist() for column in TIME_COLUMNS[name])
         assert None not in first
         assert all(end is None or start <= end for start, end in zip(first, last, strict=True))
-        assert set(table["device"].to_pylist()) <= {device.name for device in batch.facts.devices}
+        if name != "samples":
+            assert set(table["device"].to_pylist()) <= {device.name for device in batch.facts.devices}
 
 
 def damaged(data, draw):
