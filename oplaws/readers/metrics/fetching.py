@@ -8,18 +8,15 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 
-import pyarrow as pa
-import pyarrow.compute as pc
-
 from oplaws.errors import InputError
 from oplaws.findings import listed
 from oplaws.options import ReadOptions
 from oplaws.progress import progress
 from oplaws.readers.metrics import presets
 from oplaws.readers.metrics.address import address
-from oplaws.readers.metrics.api_json import Answer, parse_answer
+from oplaws.readers.metrics.api_json import Answer
 from oplaws.readers.metrics.client import Client, TooLargeError
-from oplaws.readers.metrics.inventory import DAY, EARLIEST, HOUR, Inventory, seconds
+from oplaws.readers.metrics.inventory import DAY, EARLIEST, Inventory, raw_samples
 from oplaws.readers.metrics.samples import MILLISECOND
 from oplaws.readers.metrics.selectors import Labels, Matcher, Selector, parse_match
 from oplaws.readers.protocol import Batch, State
@@ -62,7 +59,7 @@ def fetch(source: str, options: ReadOptions, state: State, period: Period) -> It
     with closing(Client(address(source, options))) as client:
         inventory = Inventory(client, (each.metric for each in selectors), match)
         with progress(f"Asking {client.name} what it holds", None):
-            since, until = _bounds(client, inventory, _queries(selectors, match), state, period)
+            since, until = _bounds(inventory, state, period)
             had = (state["since"], state["until"]) if state else (until, until)
             plan = [
                 (query, start, end)
@@ -97,9 +94,7 @@ def _present(inventory: Inventory, queries: Sequence[_Query], start: int, end: i
     return [query for query in queries if query.selector.metric in held]
 
 
-def _bounds(
-    client: Client, inventory: Inventory, queries: Sequence[_Query], state: State, period: Period
-) -> tuple[int, int]:
+def _bounds(inventory: Inventory, state: State, period: Period) -> tuple[int, int]:
     """The range that will be covered. It ends at the newest sample, so what arrives late is not missed."""
     end = time.time_ns() // MILLISECOND - SETTLING
     if period.end is not None:
@@ -107,7 +102,7 @@ def _bounds(
     floor = EARLIEST if period.not_before is None else period.not_before // MILLISECOND
     asked = None if period.start is None else period.start // MILLISECOND - MARGIN
     after = state["until"] if state else max(floor, asked or floor)
-    until = _newest(client, inventory, queries, after, end) or after
+    until = inventory.newest(after, end) or after
     if period.last is not None:
         edge = until if period.end is None else min(until, period.end // MILLISECOND)
         asked = edge - round(period.last * 1000) - MARGIN
@@ -115,28 +110,6 @@ def _bounds(
     if (state and asked is None) or (start := max(floor, asked or floor)) >= first:
         return first, until
     return inventory.earliest(start, first), until
-
-
-def _newest(
-    client: Client, inventory: Inventory, queries: Sequence[_Query], start: int, end: int
-) -> int | None:
-    """The time of the newest sample in a range. The index says roughly, and samples say exactly."""
-    while (end := inventory.latest(start, end) or start) > start:
-        low, length = max(start, end - DAY), SHORTEST_SLICE * 4
-        present = _present(inventory, queries, low, end)
-        while end > low:
-            opens = max(low, end - length)
-            answers = (
-                each for query in present for each in _slices(client, query, opens, end, lambda _: None)
-            )
-            if newest := max((_last(answer.table) for answer in answers), default=0):
-                return newest
-            end, length = opens, min(2 * length, 2 * HOUR)
-    return None
-
-
-def _last(table: pa.Table) -> int:
-    return (pc.max(table["time"].cast(pa.int64())).as_py() or 0) // MILLISECOND
 
 
 def _slices(
@@ -147,7 +120,7 @@ def _slices(
     while start < end:
         stop = min(start + length, end)
         try:
-            answer = _slice(client, query, start, stop)
+            answer = raw_samples(client, str(query.selector), start, stop, query.wants)
         except TooLargeError as error:
             if stop - start <= SHORTEST_SLICE:
                 raise InputError(
@@ -161,16 +134,6 @@ def _slices(
         advance(stop - start)
         growth = min(SAMPLES_IN_A_SLICE / max(answer.table.num_rows + answer.skipped, 1), MOST_GROWTH)
         start, length = stop, min(max(round(length * growth), SHORTEST_SLICE), longest)
-
-
-def _slice(client: Client, query: _Query, start: int, end: int) -> Answer:
-    """The samples after `start`, up to and at `end`. Servers differ at the edges, so a wider range is cut."""
-    span = (end - start) // 1000 + 2
-    parameters = [("query", f"{query.selector}[{span}s]"), ("time", seconds(end + 1000 - end % 1000))]
-    answer = client.get("query", parameters, lambda body: parse_answer(body, query.wants, client.name))
-    times = answer.table["time"].cast(pa.int64()).to_numpy()
-    inside = (times > start * MILLISECOND) & (times <= end * MILLISECOND)
-    return answer if inside.all() else replace(answer, table=answer.table.filter(inside))
 
 
 def _nothing(inventory: Inventory, options: ReadOptions, period: Period) -> str:

@@ -1,18 +1,25 @@
-"""Which metrics a server holds, and from when to when, found from its index without reading samples."""
+"""Which metrics a server holds, and from when to when, found with little reading of samples."""
 
 import json
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+from typing import Any
 
-from oplaws.readers.metrics.api_json import check_whole
+import pyarrow as pa
+
+from oplaws.readers.metrics.api_json import Answer, check_whole, parse_answer
 from oplaws.readers.metrics.client import Client, TooLargeError
-from oplaws.readers.metrics.selectors import NAME, Matcher, braced
+from oplaws.readers.metrics.samples import MILLISECOND
+from oplaws.readers.metrics.selectors import NAME, Labels, Matcher, braced
 
 HOUR = 3_600_000  # times here are in milliseconds
 DAY = 24 * HOUR
 LONGEST_RANGE = 30 * DAY  # over a longer one, VictoriaMetrics ignores the times and Mimir may refuse
 LONGEST_HOLE = 400 * DAY  # nothing is looked for beyond so long a stretch with no samples
 EARLIEST = 1_420_070_400_000  # 2015, when Prometheus was released
+_READ = 15_000  # the range whose samples are read, to find the newest
+_LONGEST_COUNTED = 4 * HOUR
 
 
 class Inventory:
@@ -26,7 +33,37 @@ class Inventory:
         found = (self._names(*each, matchers) for each in _ranges(start, end) for matchers in self._match)
         return set().union(*found) & self._metrics
 
-    def latest(self, start: int, end: int) -> int | None:
+    def newest(self, start: int, end: int) -> int | None:
+        """The time of the last sample of a range, if it has any."""
+        while (end := self._latest(start, end) or start) > start:
+            floor, length = max(start, end - DAY), _READ
+            names = Matcher(NAME, "=~", "|".join(map(re.escape, sorted(self.metrics(floor, end)))))
+            selectors = [braced([names, *matchers]) for matchers in self._match if names.value]
+            while end > floor:
+                low = max(floor, end - length)
+                if not any(self._has_samples(selector, low, end) for selector in selectors):
+                    end, length = low, min(2 * length, _LONGEST_COUNTED)
+                elif end - low > _READ:
+                    length = max((end - low) // 4, _READ)
+                elif newest := max(self._last_sample(selector, low, end) for selector in selectors):
+                    return newest
+                else:
+                    end = low
+        return None
+
+    def _has_samples(self, selector: str, start: int, end: int) -> bool:
+        span, moment = _covering(start, end)
+        parameters = [("query", f"count(last_over_time({selector}[{span}]))"), ("time", moment)]
+        try:
+            return bool(self._client.get("query", parameters, _data)["result"])
+        except TooLargeError:
+            return True
+
+    def _last_sample(self, selector: str, start: int, end: int) -> int:
+        times = raw_samples(self._client, selector, start, end, lambda _: True).table["time"]
+        return int(times.cast(pa.int64()).to_numpy().max(initial=0)) // MILLISECOND
+
+    def _latest(self, start: int, end: int) -> int | None:
         """A time that no sample of the range is after, or None where it has none."""
         found = next((each for each in _ranges(start, end) if self._holds(*each)), None)
         if found is None:
@@ -62,11 +99,11 @@ class Inventory:
         named = Matcher(NAME, "=~", ".+" if anything else f"({'|'.join(prefixes)}).*")
         parameters = [
             ("match[]", braced([named, *matchers])),
-            ("start", seconds(start)),
-            ("end", seconds(end)),
+            ("start", _seconds(start)),
+            ("end", _seconds(end)),
         ]
         try:
-            return self._client.get(f"label/{NAME}/values", parameters, _values)
+            return set(self._client.get(f"label/{NAME}/values", parameters, _data) or ())
         except TooLargeError:
             if end - start < 2 * DAY:
                 raise
@@ -74,8 +111,24 @@ class Inventory:
         return self._names(start, middle, matchers, anything) | self._names(middle, end, matchers, anything)
 
 
-def seconds(milliseconds: int) -> str:
-    """A time as the API takes it."""
+def raw_samples(
+    client: Client, selector: str, start: int, end: int, wanted: Callable[[Labels], bool]
+) -> Answer:
+    """The samples after `start`, up to and at `end`."""
+    span, moment = _covering(start, end)
+    parameters = [("query", f"{selector}[{span}]"), ("time", moment)]
+    answer = client.get("query", parameters, lambda body: parse_answer(body, wanted, client.name))
+    times = answer.table["time"].cast(pa.int64()).to_numpy()
+    inside = (times > start * MILLISECOND) & (times <= end * MILLISECOND)
+    return answer if inside.all() else replace(answer, table=answer.table.filter(inside))
+
+
+def _covering(start: int, end: int) -> tuple[str, str]:
+    """A range and its time, in whole seconds. It is a little wider, since servers differ at the edges."""
+    return f"{(end - start) // 1000 + 2}s", str(end // 1000 + 1)
+
+
+def _seconds(milliseconds: int) -> str:
     return f"{milliseconds / 1000:.3f}"
 
 
@@ -84,10 +137,10 @@ def _ranges(start: int, end: int) -> list[tuple[int, int]]:
     return [(max(high - LONGEST_RANGE, start), high) for high in range(end, start, -LONGEST_RANGE)]
 
 
-def _values(body: bytes) -> set[str]:
+def _data(body: bytes) -> Any:
     try:
         reply = json.loads(body)
         check_whole(reply)
-        return set(reply.get("data") or ())
+        return reply.get("data")
     except (json.JSONDecodeError, KeyError, TypeError, RecursionError):
         raise ValueError("the reply was cut short, or is not of Prometheus's API") from None

@@ -14,6 +14,8 @@ SMALLEST_RESET = 1 / 8  # of a counter's value; a smaller fall is two scrapes ou
 _MISSED_SCRAPES = 3.0  # so many intervals are no gap, however rarely a series is scraped
 _ERRATIC = 0.2  # of a counter's samples, which fall
 _FEWEST_FALLS = 10
+_MOST_AT_BIRTH = 50  # times its fastest rise; a first value above that is an old counter's, with new labels
+_SMALL = 1000  # a first value that is believed in any case
 
 
 @dataclass(frozen=True)
@@ -94,6 +96,9 @@ def running_total(series: Series, target: Spans) -> Total:
 
     opens = np.flatnonzero(np.append(True, broken))
     since = np.maximum(target.run_up_to(times[opens]), times[opens] - min(series.scrape, LONGEST_RESTART))
+    fastest = np.delete(rise, opens).max(initial=0)
+    renamed = (fastest > 0) & (rise[opens] > max(_MOST_AT_BIRTH * fastest, _SMALL))
+    since = np.where(renamed, times[opens], since)
     born = since < times[opens]
     rise[opens[~born]] = 0
     total = np.maximum.accumulate(np.cumsum(rise))

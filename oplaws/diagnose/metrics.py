@@ -1,0 +1,72 @@
+"""The findings that only metrics give: CPU throttling, and how fine a histogram's percentiles are."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from oplaws.arithmetic import divide
+from oplaws.findings import Finding, listed
+from oplaws.measure.clock import stretch
+from oplaws.measure.devices import Device
+from oplaws.measure.histograms import histogram_of
+from oplaws.measure.measurement import Measurement
+from oplaws.units import duration, percent
+
+NOTICEABLE, HEAVY = 0.05, 0.25  # shares of the scheduler's periods that were throttled
+_MOST_NAMED = 5
+_WIDE = 1.25  # a bucket's upper bound over its lower
+
+
+def throttled_share(device: Device) -> float:
+    """Of the periods in which a container ran, the share in which it reached its CPU limit."""
+    return device.by_window.series("throttled_periods").per(device.by_window.series("periods"))
+
+
+def metric_findings(measurement: Measurement) -> Iterator[Finding]:
+    """The most throttled CPUs, and the bucket in which the p95 lies."""
+    found = [finding for device in measurement.distinct if (finding := _throttling(device, measurement))]
+    found.sort(key=lambda finding: -finding.size)
+    yield from found[:_MOST_NAMED]
+    if others := [finding.device or "" for finding in found[_MOST_NAMED:]]:
+        yield Finding("throttling", "info", None, f"Also throttled, but less: {listed(others)}.")
+    if histogram := histogram_of(measurement.system.totals.overall):
+        low, high = histogram.bucket_of(0.95)
+        if math.isinf(high):
+            message = (
+                f"The p95 is unknown: it is above {duration(low)}, where the histogram's buckets end. Add "
+                "higher ones."
+            )
+            yield Finding("missing", "warning", None, message)
+        elif high > _WIDE * low:
+            message = (
+                "Percentiles are interpolated within a histogram's buckets, so the p95 may be anywhere from "
+                f"{duration(low)} to {duration(high)}. Add buckets in that range to narrow it."
+            )
+            yield Finding("assumption", "info", None, message)
+
+
+def _throttling(device: Device, measurement: Measurement) -> Finding | None:
+    if "throttled_periods" not in device.totals.overall.amounts:
+        return None
+    share, windows = throttled_share(device), measurement.windows
+    throttled, periods = device.by_window.series("throttled_periods").beside(
+        device.by_window.series("periods")
+    )
+    by_window = np.nan_to_num(np.where(periods >= periods.mean() / 2, divide(throttled, periods), 0))
+    worst = int(np.argmax(by_window))
+    if not (share >= NOTICEABLE or by_window[worst] >= HEAVY):
+        return None
+    start, end = (windows.moment(edge) for edge in windows.edges[worst : worst + 2])
+    message = (
+        f"{device.name} was throttled at its CPU limit in {percent(share)} of the periods in which it ran"
+    )
+    if by_window[worst] > 1.5 * share:
+        message += f", and in {percent(by_window[worst])} at worst ({stretch(measurement, start, end)})"
+    message += (
+        ". Its requests then stall until the next period, usually up to 100 ms, however low its mean "
+        "utilization is. Raise the limit, or add replicas."
+    )
+    return Finding(
+        "throttling", "warning" if share >= NOTICEABLE else "info", device.name, message, size=share
+    )
