@@ -7,18 +7,20 @@ from typing import Literal
 
 import numpy as np
 
+from oplaws.forecast.history import WEEK, is_enough
+from oplaws.forecast.paths import HORIZON
 from oplaws.forecast.peaks import Peaks
-from oplaws.forecast.trend import WEEK, Trend, fit_trend, is_enough
+from oplaws.forecast.trend import LONGEST, Trend, fit_trend
 
 RANGE = (0.05, 0.5, 0.95)
-HORIZON = 730  # days after the history, past which no date is given
 MONTH = 30
 FEWEST_DAYS = 28  # from the first peak to the last: enough for a trend, and a week to test it on
 _HELD_OUT = 0.25  # of the history, in the back-test
 
-# past: the trend is at the limit already. dated: it gets there within the horizon. distant: it grows, but
-# more likely gets there later. steady: no growth can be told from noise. unknown: there is no trend.
-Status = Literal["past", "dated", "distant", "steady", "unknown"]
+# past: the trend is at the limit already. dated: it grows, and gets there within the horizon. distant: it
+# grows, but more likely gets there later. possible: growth cannot be told from noise, yet the limit may be
+# reached. steady: neither growth nor reaching the limit is likely. unknown: there is no trend.
+Status = Literal["past", "dated", "possible", "distant", "steady", "unknown"]
 
 
 @dataclass(frozen=True)
@@ -49,27 +51,30 @@ def forecast(peaks: Peaks, limit: float, doubt: float = 0.0) -> Forecast:
     if not is_enough(peaks.days) or np.ptp(peaks.days) + 1 < FEWEST_DAYS:
         return Forecast("unknown")
     trend, today = fit_trend(peaks), peaks.days[-1]
-    now, later = np.maximum(trend.at(np.array([today, today + MONTH])), 1e-300)
+    now, later = trend.at(np.array([today, today + MONTH])) + 1e-300
     slowest, growth, fastest = np.quantile(later / now - 1, RANGE).tolist()
     found = Forecast("steady", float(np.median(now)), growth, (slowest, fastest), trend=trend)
     if found.level >= limit:
         return replace(found, status="past")
-    if not trend.grows:
-        return found
-    limits = limit * np.random.default_rng(1).lognormal(0, doubt, len(trend.level))
+    limits = limit * np.random.default_rng(3).lognormal(0, doubt, len(now))
     days = np.maximum(np.quantile(trend.reaches(limits), RANGE, method="nearest"), today)
     earliest, expected, latest = (to_date(math.ceil(day)) if day <= today + HORIZON else None for day in days)
-    found = replace(found, earliest=earliest, expected=expected, latest=latest, backtest=backtest(peaks))
-    return replace(found, status="dated" if expected else "distant")
+    if earliest is None:
+        return replace(found, status="distant" if trend.grows else "steady")
+    found = replace(found, earliest=earliest, latest=latest, backtest=backtest(peaks))
+    if not (trend.grows or latest):
+        return replace(found, status="possible")
+    return replace(found, status="dated" if expected else "distant", expected=expected)
 
 
 def backtest(peaks: Peaks) -> Backtest | None:
     """Forecast the last quarter of the history, or at least its last week, from the rest."""
-    days = max(WEEK, round(_HELD_OUT * (peaks.days[-1] - peaks.days[0] + 1)))
+    days = max(WEEK, round(_HELD_OUT * min(np.ptp(peaks.days) + 1, LONGEST)))
     seen = peaks.days <= peaks.days[-1] - days
     if not is_enough(peaks.days[seen]):
         return None
-    trend, ahead = fit_trend(Peaks(peaks.days[seen], peaks.levels[seen])), peaks.days[~seen]
+    trend = fit_trend(Peaks(peaks.days[seen], peaks.levels[seen]), calibrated=False)
+    ahead = peaks.days[~seen]
     predicted = np.median(trend.at(ahead), axis=1) * trend.weekdays[ahead % WEEK]
     errors = np.abs(predicted / peaks.levels[~seen] - 1)
     return Backtest(days, float(np.nanmean(errors))) if np.isfinite(errors).any() else None

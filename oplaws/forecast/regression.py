@@ -1,63 +1,70 @@
-"""Regression on days whose errors are correlated, without knowing how strongly."""
+"""Regression on days whose errors are correlated and may wander, without knowing how much."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-DRAWS = 4000
+from oplaws.forecast.kalman import GUESSES, Guesses, kalman_filter
 
-# Errors are a slow swing plus independent noise. Each pair is one guess at them, all equally likely at first:
-# the swing's correlation from one day to the next, and its share of the variance.
-_MEMORY, _SHARE = (
-    grid.ravel() for grid in np.meshgrid([0, 0.2, 0.4, 0.55, 0.7, 0.8, 0.87, 0.92, 0.95], [0.5, 0.8, 1])
-)
-_EXACT = 1e-12  # a sum of squares that keeps noiseless data from dividing by zero
+DRAWS = 2000
+_EXACT = 1e-14  # a variance that keeps noiseless data from dividing by zero
 
 Problem = tuple[np.ndarray, np.ndarray]  # a design matrix with a row for each day, and the values to explain
 
 
 @dataclass(frozen=True)
 class Draws:
-    """Plausible answers, in proportion to how well each explains the data."""
+    """Plausible answers, in proportion to how well each explains the data. Arrays have a row for each."""
 
-    problem: np.ndarray  # which of the rival problems each draw solves
-    coefficients: np.ndarray  # a row for each draw
+    problem: np.ndarray  # which of the rival problems it solves
+    guesses: Guesses
+    noise: np.ndarray  # the standard deviation that is the unit of its guess
+    coefficients: np.ndarray
+    state: np.ndarray  # how far the level and the slope have wandered from the regression's, by the last day
+    scatter: np.ndarray  # for each day instead: what neither the regression nor the wandering level explains
+    likeliest: tuple[int, Guesses]  # the problem and the one guess
 
 
-def posterior(days: np.ndarray, rivals: Sequence[Problem]) -> Draws:
+def posterior(days: np.ndarray, rivals: Sequence[Problem], guesses: Guesses = GUESSES) -> Draws:
     """Bayesian generalised least squares with flat priors, over rival designs of one size. Repeatable."""
     tables = np.stack([np.column_stack(problem) for problem in rivals], axis=1)
-    white, log_variances = _whitened(days, tables)
-    design, values = white[..., :-1], white[..., -1:]
-    information = design.mT @ design
-    best = np.linalg.solve(information, design.mT @ values)
-    squares = ((values - design @ best) ** 2).sum(axis=(-2, -1)) + _EXACT
-    degrees = len(days) - design.shape[-1]
-    evidence = -(log_variances[:, None] + np.linalg.slogdet(information)[1] + degrees * np.log(squares)) / 2
-    weights = np.exp(evidence - evidence.max()).ravel()
+    columns, places = np.unique(tables.reshape(len(days), -1), axis=1, return_inverse=True)
+    places = places.reshape(len(rivals), -1)  # the rivals share most columns, which are filtered once
+    filtered = kalman_filter(days, columns, guesses)
+    white = np.ascontiguousarray(filtered.innovations.T)
+    products = (white @ white.mT)[:, places[:, :, None], places[:, None, :]]
+    information = products[..., :-1, :-1]
+    best = np.linalg.solve(information, products[..., :-1, -1:])[..., 0]
+    remainder = np.zeros((*best.shape[:2], columns.shape[1]))  # weights on the columns that give the residual
+    for rival, place in enumerate(places):
+        remainder[:, rival, place[:-1]] = -best[:, rival]
+        remainder[:, rival, place[-1]] += 1
+    degrees = len(days) - best.shape[-1]
+    squares = np.square(remainder @ white).sum(axis=-1) + _EXACT * degrees
+    deviance = (
+        filtered.log_determinant[:, None] + np.linalg.slogdet(information)[1] + degrees * np.log(squares)
+    )
+    weights = np.exp((deviance.min() - deviance) / 2) * guesses.prior(days[-1] - days[0])[:, None]
+    weights /= weights.sum()
 
     rng = np.random.default_rng(0)
-    chosen = np.divmod(rng.choice(len(weights), DRAWS, p=weights / weights.sum()), len(rivals))
-    scale = np.sqrt(squares[chosen] / rng.chisquare(degrees, DRAWS))
-    roots = np.linalg.cholesky(np.linalg.inv(information))[chosen]
-    errors = np.einsum("dij,dj->di", roots, rng.standard_normal((DRAWS, design.shape[-1])))
-    return Draws(chosen[1], best[chosen][..., 0] + scale[:, None] * errors)
+    guess, problem = chosen = np.divmod(rng.choice(weights.size, DRAWS, p=weights.ravel()), len(rivals))
+    noise = np.sqrt(squares[chosen] / rng.chisquare(degrees, DRAWS))
+    coefficients = best[chosen] + _errors(np.linalg.inv(information), chosen, noise, rng)
+    states = filtered.state.T[guess[:, None], places[problem]]
+    state = states[:, -1] - np.einsum("dc,dcs->ds", coefficients, states[:, :-1])
+    state += _errors(filtered.covariance.T + _EXACT * np.eye(2), guess, noise, rng)
+    mean = np.einsum("gr,grc->cg", weights, remainder)
+    scatter = columns @ mean.sum(axis=1) - np.tensordot(filtered.levels, mean)
+    top_guess, top_problem = divmod(int(weights.argmax()), len(rivals))
+    return Draws(
+        problem, guesses[guess], noise, coefficients, state, scatter, (top_problem, guesses[[top_guess]])
+    )
 
 
-def _whitened(days: np.ndarray, tables: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """What each day adds to those before it under each guess, by Kalman's filter, which steps over gaps.
-
-    Gives an array by guess, rival, day and column, and the log-determinant of each guess's covariance.
-    """
-    swing, doubt = np.zeros((len(_MEMORY), *tables.shape[1:])), _SHARE
-    surprises, variances = [], []
-    for row, kept in zip(tables, _MEMORY ** np.diff(days, prepend=days[0])[:, None], strict=True):
-        swing, doubt = swing * kept[:, None, None], doubt * kept**2 + _SHARE * (1 - kept**2)
-        surprise, variance = row - swing, doubt + 1 - _SHARE
-        gain = doubt / variance
-        swing, doubt = swing + gain[:, None, None] * surprise, doubt * (1 - gain)
-        surprises.append(surprise)
-        variances.append(variance)
-    spread = np.stack(variances, axis=1)
-    return np.stack(surprises, axis=2) / np.sqrt(spread)[:, None, :, None], np.log(spread).sum(axis=1)
+def _errors(
+    covariances: np.ndarray, chosen: np.ndarray | tuple, noise: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    roots = np.linalg.cholesky(covariances)[chosen]
+    return noise[:, None] * np.einsum("dij,dj->di", roots, rng.standard_normal(roots.shape[:2]))

@@ -1,177 +1,74 @@
-"""The trend of daily peaks: linear or compound growth, times a factor for each day of the week.
+"""The trend of daily peaks on the week's busiest days: where it has been, and where it may go."""
 
-All fitting is on the logarithms of the peaks, so that noise grows with the level.
-"""
-
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
+from oplaws.forecast import paths
+from oplaws.forecast.calibration import widening
+from oplaws.forecast.history import WEEK, History, is_enough
+from oplaws.forecast.interventions import cleaned
+from oplaws.forecast.paths import AHEAD
 from oplaws.forecast.peaks import Peaks
-from oplaws.forecast.regression import Problem, posterior
 
-WEEK = 7
-_FEWEST_DAYS = 21  # from the first day to the last: three of each day of the week
-FEWEST_PEAKS = 15  # three weeks of working days
-_GROWING = 0.99  # the share of paths that must rise
-_ODD = 4.0  # standard deviations from its neighbours, past which a day is a one-off
-_SMALLEST_SHIFT = 0.1  # of the level: anything less is neither a one-off nor a change
-_QUIETER = 3.0  # standard errors under the busiest weekday, past which a weekday has a factor of its own
-_SURE = 4.5  # standard errors, for a change whose day was searched for
-_SETTLED = 4  # days on each side of a step
-_MOST_CHANGES = 4
-_STEEPEST = 8.0  # the logarithm of the growth over the history
-_NORMAL_MAD = 0.6745
+LONGEST = 392  # days of history: a year and four weeks, so that both ends lie in one season
+_GROWING, _STILL_GROWING = 0.99, 2 / 3  # the share of paths that must rise; and where the level plainly has
+_PLAINLY = 3.0  # standard deviations of a day's noise
 
 
 @dataclass(frozen=True)
 class Trend:
-    """Plausible paths of the peak on the week's busiest days. The arrays have an entry for each path."""
+    """What was fitted, and plausible paths from the last day used."""
 
     used: Peaks
-    odd_days: np.ndarray  # left out as one-offs
+    fitted: np.ndarray  # the trend on each day used
+    odd_days: np.ndarray  # left out as one-offs, or as a spell at another level
     steps: tuple[int, ...]  # the days on which the level jumped and stayed
-    bend: int | None  # the day on which growth changed pace, before which no day is used
     weekdays: np.ndarray  # each one's peak over that of the busiest, by day number modulo 7; NaN if unseen
-    level: np.ndarray  # on the last day used
-    growth: np.ndarray  # in a day, as a share of that level
-    compound: np.ndarray  # or else linear
-
-    @property
-    def grows(self) -> bool:
-        """Whether growth can be told from noise."""
-        return bool(np.mean(self.growth > 0) >= _GROWING)
+    grows: bool  # whether growth can be told from noise
+    widening: float  # by which forecasts from earlier days made the paths spread further
+    paths: np.ndarray  # a row for each day AHEAD, and a column for each path
 
     def at(self, days: np.ndarray) -> np.ndarray:
-        """A row for each of these days, with the level on each path."""
-        gained = np.outer(days - self.used.days[-1], self.growth)
-        return self.level * np.where(self.compound, np.exp(np.minimum(gained, 50)), np.maximum(1 + gained, 0))
+        """A row for each of these days, from the last day used on, with the level on each path."""
+        weeks = np.clip((days - self.used.days[-1]) / WEEK, 0, len(AHEAD) - 1)
+        before = np.minimum(weeks.astype(int), len(AHEAD) - 2)
+        return self.paths[before] + (weeks - before)[:, None] * (self.paths[before + 1] - self.paths[before])
 
     def reaches(self, limit: np.ndarray | float) -> np.ndarray:
         """The day on which each path is first at the limit from the last day on, or infinity."""
-        ratio = np.maximum(limit / self.level, 1)
-        needed = np.where(self.compound, np.log(ratio), ratio - 1)
-        never = np.where(needed > 0, np.inf, 0)
-        return self.used.days[-1] + np.divide(needed, self.growth, out=never, where=self.growth > 0)
+        over, each = self.paths >= limit, np.arange(self.paths.shape[1])
+        week = over.argmax(axis=0)
+        before, after = self.paths[week - 1, each], self.paths[week, each]
+        early = np.divide(after - limit, after - before, out=np.zeros(len(each)), where=week > 0)
+        return np.where(over.any(axis=0), self.used.days[-1] + WEEK * (week - early), np.inf)
 
 
-@dataclass(frozen=True)
-class _History:
-    days: np.ndarray
-    logs: np.ndarray
-    busy: tuple[int, ...]  # the weekdays that share the highest level
-    steps: tuple[int, ...] = ()
-
-    def __getitem__(self, kept: np.ndarray) -> "_History":
-        days = self.days[kept]
-        steps = tuple(step for step in self.steps if step > days[0])
-        return replace(self, days=days, logs=self.logs[kept], steps=steps)
-
-    @property
-    def quiet(self) -> np.ndarray:
-        return np.setdiff1d(self.days % WEEK, self.busy)
-
-    def problem(self, compound: bool) -> Problem:
-        """The columns are growth, level, each quiet weekday and each step.
-
-        Growth is the logarithm of the last day's trend over the first's, whichever the shape, so that one
-        prior serves both. A linear trend is not linear in that, and is expanded about its best fit.
-        """
-        days = self.days[:, None]
-        others = np.hstack([np.ones_like(days), days % WEEK == self.quiet, days < np.array(self.steps)])
-        ago = (self.days[-1] - self.days) / (self.days[-1] - self.days[0])
-        slope, values = -ago, self.logs
-        for _ in range(0 if compound else 6):
-            growth = np.linalg.lstsq(np.column_stack([slope, others]), values)[0][0]
-            growth = np.clip(growth, -_STEEPEST, _STEEPEST)
-            path = 1 + np.expm1(-growth) * ago
-            slope = -ago * np.exp(-growth) / path
-            values = self.logs - np.log(path) + growth * slope
-        return np.column_stack([slope, others]), values
-
-    def rivals(self) -> list[Problem]:
-        return [self.problem(compound) for compound in (False, True)]
-
-    def nearest(self) -> Problem:
-        """The shape that ordinary least squares prefers."""
-        return min(self.rivals(), key=lambda problem: np.square(_residuals(*problem)).sum())
+def fit_trend(peaks: Peaks, calibrated: bool = True) -> Trend:
+    """Leave out one-off days, allow for steps, and draw the paths. There must be enough days."""
+    recent = peaks.days > peaks.days[-1] - LONGEST
+    if is_enough(peaks.days[recent]):
+        peaks = Peaks(peaks.days[recent], peaks.levels[recent])
+    history = cleaned(peaks)
+    logs, wider = paths.growth(history), widening(history) if calibrated else 1.0
+    logs += (wider - 1) * (logs - np.median(logs, axis=1, keepdims=True)) + paths.steps(history)
+    logs += paths.quickening(history)
+    draws, weekdays = history.draws, history.weekdays
+    return Trend(
+        used=Peaks(history.days, np.exp(history.logs)),
+        fitted=np.exp(history.logs - draws.scatter - weekdays[history.days % WEEK]),
+        odd_days=np.setdiff1d(peaks.days, history.days),
+        steps=history.steps,
+        weekdays=np.exp(weekdays),
+        grows=_grows(history),
+        widening=wider,
+        paths=np.exp(np.minimum(logs, 50)).astype(np.float32),
+    )
 
 
-def is_enough(days: np.ndarray) -> bool:
-    """Whether these days can show a weekly pattern and a trend."""
-    return len(days) >= FEWEST_PEAKS and days[-1] - days[0] + 1 >= _FEWEST_DAYS
-
-
-def fit_trend(peaks: Peaks) -> Trend:
-    """Leave out one-off days, allow for lasting changes, and draw the paths. There must be enough days."""
-    history = _History(peaks.days, np.log(peaks.levels), (int(peaks.days[-1] % WEEK),))
-    odd = _one_offs(history)
-    history = _pooled(history[~odd])
-    for _ in range(_MOST_CHANGES):
-        if (changed := _with_change(history)) is None:
-            break
-        history = _pooled(changed)
-    draws = posterior(history.days, history.rivals())
-    growth, level, *others = draws.coefficients.T
-    compound = draws.problem == 1
-    growth = np.clip(growth, -_STEEPEST, _STEEPEST)
-    daily = np.where(compound, growth, -np.expm1(-growth)) / (history.days[-1] - history.days[0])
-    weekdays = np.full(WEEK, np.nan)
-    weekdays[list(history.busy)] = 1
-    weekdays[history.quiet] = [np.exp(np.median(drawn)) for drawn in others[: len(history.quiet)]]
-    used = Peaks(history.days, np.exp(history.logs))
-    bend = int(used.days[0]) if used.days[0] > peaks.days[~odd][0] else None
-    return Trend(used, peaks.days[odd], history.steps, bend, weekdays, np.exp(level), daily, compound)
-
-
-def _residuals(design: np.ndarray, values: np.ndarray) -> np.ndarray:
-    return values - design @ np.linalg.lstsq(design, values)[0]
-
-
-def _one_offs(history: _History) -> np.ndarray:
-    """The days far from the week around them, by medians, which neither a spike nor a step drags along."""
-    weekday, pattern = history.days % WEEK, np.zeros(WEEK)
-    around = np.clip(np.arange(len(weekday)) - WEEK // 2, 0, len(weekday) - WEEK)
-    weekly = (history.logs[WEEK:] - history.logs[:-WEEK]) / (history.days[WEEK:] - history.days[:-WEEK])
-    flat = history.logs - np.median(weekly) * (history.days - history.days[0])
-    for _ in range(3):
-        level = np.median(sliding_window_view(flat - pattern[weekday], WEEK), axis=1)[around]
-        for day in np.unique(weekday):
-            pattern[day] = np.median((flat - level)[weekday == day])
-    distance = np.abs(flat - level - pattern[weekday])
-    spread = np.median(np.sort(distance)[len(distance) // WEEK + WEEK :]) / _NORMAL_MAD  # medians give zeros
-    return distance > max(_ODD * spread, _SMALLEST_SHIFT)
-
-
-def _pooled(history: _History) -> _History:
-    """With one level for the weekdays that are as busy as any: the highest of five equals is only luck."""
-    apart = replace(history, busy=(int(history.days[-1] % WEEK),))
-    design, values = apart.nearest()
-    effects = np.full(WEEK, -np.inf)
-    effects[list(apart.busy)] = 0
-    effects[apart.quiet] = np.linalg.lstsq(design, values)[0][2 : 2 + len(apart.quiet)]
-    noise = np.sqrt(np.square(np.diff(_residuals(design, values))).sum() / 2 / (len(values) - len(design.T)))
-    counts = np.maximum(np.bincount(history.days % WEEK, minlength=WEEK), 1)
-    errors = noise * np.sqrt(1 / counts + 1 / counts[effects.argmax()])
-    return replace(history, busy=tuple(np.flatnonzero(effects >= effects.max() - _QUIETER * errors).tolist()))
-
-
-def _with_change(history: _History) -> _History | None:
-    """The history with its plainest step allowed for, or cut where its growth changed; None if neither."""
-    days, (design, values) = history.days, history.nearest()
-    steps = [day for day in days[_SETTLED : 1 - _SETTLED] if day not in history.steps]
-    bends = [day for first, day in enumerate(days) if first >= WEEK and is_enough(days[first:])]
-    columns = np.hstack([days[:, None] < np.array(steps), np.minimum(days[:, None] - np.array(bends), 0)])
-    new = _residuals(design, columns)
-    sizes = values @ new / (np.square(new).sum(axis=0) + 1e-9)
-    best = int(np.argmax(sizes * (values @ new)))  # the one that explains the most
-    if abs(sizes[best]) * np.ptp(columns[:, best]) < _SMALLEST_SHIFT:
-        return None
-    rivals = [(np.column_stack([known, columns[:, best]]), logs) for known, logs in history.rivals()]
-    size = posterior(days, rivals).coefficients[:, -1]
-    if abs(size.mean()) < _SURE * size.std():
-        return None
-    if best < len(steps):
-        return replace(history, steps=tuple(sorted([*history.steps, int(steps[best])])))
-    return history[days >= bends[best - len(steps)]]
+def _grows(history: History) -> bool:
+    """A level that wanders leaves its slope in doubt even when it has doubled, so it needs less proof."""
+    level = history.without_steps().logs - history.weekdays[history.days % WEEK] - history.draws.scatter
+    has_risen = level[-1] - np.median(level[: 4 * WEEK]) > _PLAINLY * np.median(history.draws.noise)
+    rising = np.mean(history.slope > 0) >= (_STILL_GROWING if has_risen else _GROWING)
+    return bool(rising or len(paths.lasting_rises(history)) > 1)

@@ -24,7 +24,8 @@ _ROTATION = re.compile(r"([-.]\d[-\d]*)?(\.(gz|bz2|xz|zst))?$")
 _NO_DATE = {
     "past": "already",
     "distant": forecast_text.BEYOND,
-    "steady": "no clear growth",
+    "possible": "possibly",
+    "steady": "unlikely",
     "unknown": "no forecast",
 }
 

@@ -11,7 +11,7 @@ from oplaws.reporting.advice import Advice, advise
 from oplaws.reporting.busy_hours import Busy, fit_busy
 from oplaws.reporting.changes import Moved, changes
 from oplaws.reporting.periods import Pair, Periods
-from oplaws.reporting.runway import Runway, runways
+from oplaws.reporting.runway import Runway, runways, strictest
 
 USUAL_LIMIT = Limit(UTILIZATION, 0.8)
 
@@ -36,8 +36,8 @@ def contents(periods: Periods, limits: Sequence[Limit]) -> Contents:
         raise UsageError("--limit: no device can be over 100% busy. Write it like utilization=80%.")
     period = periods.period()
     check_devices(limits, (device.name for device in period.devices), "--limit")
-    by_subject = {(target.measure, target.device): target for target in (USUAL_LIMIT, *limits)}
-    targets = tuple(by_subject.values())
+    covered = any(target.measure == UTILIZATION and target.device is None for target in limits)
+    targets = tuple(dict.fromkeys(limits if covered else (USUAL_LIMIT, *limits)))
     diagnosis, pair, as_today = diagnose(period), periods.pair(period), periods.with_servers_of(period)
     history, busy = as_today.history(period), fit_busy(diagnosis, as_today)
     limited = runways(diagnosis, history, busy, targets)
@@ -49,5 +49,5 @@ def contents(periods: Periods, limits: Sequence[Limit]) -> Contents:
         limited,
         pair,
         changes(pair, diagnosis.capacity.ranked) if pair else [],
-        advise(diagnosis, busy, limited),
+        advise(diagnosis, busy, strictest(limited)),
     )

@@ -4,13 +4,18 @@ import math
 from collections.abc import Iterator
 from datetime import date
 
+import numpy as np
+
 from oplaws.findings import listed
-from oplaws.forecast.crossing import HORIZON, MONTH, Forecast, to_date
+from oplaws.forecast.crossing import MONTH, Forecast, to_date
+from oplaws.forecast.interventions import LONGEST_SPELL
+from oplaws.forecast.paths import HORIZON
 from oplaws.prediction.limits import UTILIZATION
 from oplaws.reporting.runway import RECENT, Runway
-from oplaws.units import percent, rate
+from oplaws.units import number, percent, rate
 
 BEYOND = f"over {HORIZON // 365} years away"
+_WIDER = 1.1  # the widening of a range that is worth a mention
 _POOR = 0.2  # the back-tested error past which a date is not to be relied on
 
 
@@ -51,12 +56,14 @@ def headline(runway: Runway) -> str:
     found = runway.forecast
     if found.expected:
         return f"Around {day(found.expected)}"
+    if found.status == "possible" and found.earliest:
+        return f"Possibly from {day(found.earliest)}"
     if found.status == "past" and found.trend is None:
         return "Already over the limit" + " at the peak" * (runway.target.measure == UTILIZATION)
     words = {
         "past": "Already over the limit",
         "distant": BEYOND.capitalize(),
-        "steady": "No date: no clear growth",
+        "steady": f"Unlikely within {HORIZON // 365} years",
     }
     return words.get(found.status, "No date can be given")
 
@@ -73,13 +80,15 @@ def sentences(runway: Runway) -> Iterator[str]:
         yield f"{who} is already over {limit(runway)} at the peak of a usual busy day{modelled}."
     elif found.expected:
         yield f"{who} passes {limit(runway)} around {day(found.expected)} (90% range: {span(found)})."
+    elif found.status == "possible" and found.earliest:
+        yield f"{who} could pass {limit(runway)} as early as {day(found.earliest)}, or never."
     elif found.status == "distant":
-        soonest = f", and hardly before {day(found.earliest)}" if found.earliest else ""
+        soonest = f", but could pass it by {day(found.earliest)}" if found.earliest else ""
         yield f"{who} is expected to stay under {limit(runway)} for {BEYOND.removesuffix(' away')}{soonest}."
     yield _growth(runway)
     if target.measure != UTILIZATION:
         yield f"The model meets the target up to {level(runway, runway.ceiling)}."
-    if found.status in ("dated", "distant"):
+    if found.earliest and found.status != "past":
         yield _tested(found)
     if found.status != "past" and runway.often_over:
         yield f"Single peaks were already over the limit on {runway.often_over} of the last {RECENT} days."
@@ -92,14 +101,20 @@ def allowances(runway: Runway) -> Iterator[str]:
     """What the trend was fitted to, and what was set aside."""
     if (trend := runway.forecast.trend) is None:
         return
-    first, last = (day(to_date(number)) for number in trend.used.days[[0, -1]])
+    first, last = (day(to_date(end)) for end in trend.used.days[[0, -1]])
     yield f"The trend for {subject(runway)} rests on {len(trend.used.days):,} days, from {first} to {last}."
-    if trend.bend:
-        yield "Growth changed pace then, so earlier days are left out."
+    if trend.widening >= _WIDER:
+        wider = number(round(trend.widening, 1))
+        yield f"Forecasts from earlier days were too sure, so its band is {wider} times as wide."
     if trend.steps:
         yield f"It allows for a lasting change of level on {listed([day(to_date(n)) for n in trend.steps])}."
     if len(trend.odd_days):
-        yield f"Left out as one-offs: {listed([day(to_date(number)) for number in trend.odd_days])}."
+        yield f"Left out as one-offs: {listed(_spells(trend.odd_days))}."
+
+
+def _spells(days: np.ndarray) -> list[str]:
+    runs = np.split(days, np.flatnonzero(np.diff(days) > 1) + 1)
+    return [" to ".join(day(to_date(end)) for end in np.unique(run[[0, -1]])) for run in runs]
 
 
 def _without_trend(runway: Runway, who: str) -> Iterator[str]:
@@ -121,7 +136,7 @@ def _growth(runway: Runway) -> str:
     now = f"{whose} stand at {level(runway, found.level)}"
     if fastest < 0:
         return f"{now}, and are falling."
-    if found.trend and found.trend.grows:
+    if found.expected or (found.trend and found.trend.grows):
         return f"{now}, and grow {percent(found.growth)} in {MONTH} days."
     return f"{now}. Growth cannot be told from noise, but may be up to {percent(fastest)} in {MONTH} days."
 
@@ -131,12 +146,13 @@ def _fresh_change(runway: Runway) -> Iterator[str]:
     trend, peaks = runway.forecast.trend, runway.peaks
     if trend is None or peaks is None:
         return
-    changed = max([*trend.steps, trend.bend or -math.inf])
+    changed = max(trend.steps, default=-math.inf)
     if odd := peaks.days[-1] - trend.used.days[-1]:
         last = "day" if odd == 1 else f"{odd} days"
         yield f"The last {last} broke from the trend, and if that lasts, this forecast does not hold."
-    elif peaks.days[-1] - changed < MONTH:
-        yield f"This takes a change on {day(to_date(int(changed)))} to be lasting."
+    elif (age := peaks.days[-1] - changed + 1) <= MONTH:
+        doubt = ", and its range allows that it is not" * (age < LONGEST_SPELL)
+        yield f"This takes a change on {day(to_date(int(changed)))} to be lasting{doubt}."
 
 
 def _tested(found: Forecast) -> str:

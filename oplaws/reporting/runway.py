@@ -9,8 +9,8 @@ import numpy as np
 
 from oplaws.diagnose.diagnosis import Diagnosis
 from oplaws.forecast.crossing import FEWEST_DAYS, Forecast, forecast
+from oplaws.forecast.history import FEWEST_PEAKS, WEEK
 from oplaws.forecast.peaks import Peaks, by_hour, daily_peaks, while_fed
-from oplaws.forecast.trend import FEWEST_PEAKS, WEEK
 from oplaws.measure.capacity import peak
 from oplaws.measure.devices import Device
 from oplaws.measure.measurement import Measurement
@@ -24,7 +24,7 @@ from oplaws.units import DAY, count, duration
 RECENT = 2 * WEEK  # days
 _OFTEN = 3
 _MODEL_ERROR = 0.05  # the standard error of the load at which a model meets a latency target, as a share
-_URGENCY = ("past", "dated", "distant", "steady", "unknown")
+_URGENCY = {"past": 0, "dated": 1, "possible": 1, "distant": 1, "steady": 2, "unknown": 3}
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Runway:
 def runways(
     diagnosis: Diagnosis, history: Measurement, busy: Busy | None, targets: Sequence[Limit]
 ) -> list[Runway]:
-    """The soonest first. A device's own limit takes the place of one that names no device."""
+    """The soonest first. A device's own limits take the place of those that name no device."""
     found = [
         _of_utilization(diagnosis.measurement, device, history, target)
         for device, target in _limited(diagnosis, targets)
@@ -64,18 +64,33 @@ def runways(
     return sorted(found, key=_urgency)
 
 
+def strictest(found: Sequence[Runway]) -> list[Runway]:
+    """Of several limits on one measure at one place, only the lowest."""
+
+    def is_lowest(own: Limit) -> bool:
+        return not any(r.target.most < own.most and replace(r.target, most=own.most) == own for r in found)
+
+    return [runway for runway in found if is_lowest(runway.target)]
+
+
 def utilization_limit(targets: Sequence[Limit], device: str) -> float:
-    """The limit that applies to a device, or NaN."""
-    limits = {target.device: target.most for target in targets if target.measure == UTILIZATION}
-    return limits.get(device, limits.get(None, math.nan))
+    """The lowest limit that applies to a device, or NaN."""
+    return min(_utilization_limits(targets, device), default=math.nan)
+
+
+def _utilization_limits(targets: Sequence[Limit], device: str) -> list[float]:
+    own, general = (
+        [t.most for t in targets if (t.measure, t.device) == (UTILIZATION, d)] for d in (device, None)
+    )
+    return own or general
 
 
 def _limited(diagnosis: Diagnosis, targets: Sequence[Limit]) -> Iterator[tuple[Device, Limit]]:
     named = {target.device for target in targets}
     for device in diagnosis.measurement.devices:
-        limit = utilization_limit(targets, device.name)
-        if limit > 0 and (device.name in named or device in diagnosis.capacity.ranked):
-            yield device, Limit(UTILIZATION, limit, device.name)
+        if device.name in named or device in diagnosis.capacity.ranked:
+            for most in _utilization_limits(targets, device.name):
+                yield device, Limit(UTILIZATION, most, device.name)
 
 
 def _of_utilization(period: Measurement, device: Device, history: Measurement, target: Limit) -> Runway:
@@ -137,7 +152,8 @@ def _why_no_days(history: Measurement) -> str | None:
     return "the logs are too sparse to show each day's peak" if windows.length > DAY else None
 
 
-def _urgency(runway: Runway) -> tuple[int, date, float]:
+def _urgency(runway: Runway) -> tuple[int, date, date, bool, float]:
     found = runway.forecast
     level = found.level / runway.ceiling if found.trend else runway.measured / runway.target.most
-    return _URGENCY.index(found.status), found.expected or found.earliest or date.max, -np.nan_to_num(level)
+    dates = found.expected or date.max, found.earliest or date.max
+    return _URGENCY[found.status], *dates, found.status != "distant", -np.nan_to_num(level)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from datetime import date
 
 from oplaws.diagnose.audits import MOST_UTILIZATION
 from oplaws.diagnose.bottleneck import SATURATED, room_for
@@ -16,7 +17,7 @@ from oplaws.reporting import forecast_text
 from oplaws.reporting.advice import Advice
 from oplaws.reporting.changes import SMALLEST_CHANGE, Moved
 from oplaws.reporting.contents import Contents
-from oplaws.reporting.runway import utilization_limit
+from oplaws.reporting.runway import Runway, utilization_limit
 from oplaws.units import count, duration, number, percent, rate, to_datetime
 
 SOON = 90  # days: about as long as it takes to buy and install hardware
@@ -136,21 +137,32 @@ def _urgency(contents: Contents) -> Severity:
     if any(slow) or any(runway.often_over for runway in contents.runways):
         return "warning"
     today = to_datetime(windows.moment(windows.end), contents.history.zone).date()
-    return "warning" if found.earliest and (found.earliest - today).days <= SOON else "info"
+    earliest = min(runway.forecast.earliest or date.max for runway in contents.runways)
+    return "warning" if (earliest - today).days <= SOON else "info"
 
 
 def _forecast(contents: Contents) -> Said:
     if not contents.runways:
         return _said("No date can be given", ["There is no forecast, since no device is known to be busy."])
     first, *others = contents.runways
+    subjects = [forecast_text.subject(runway) for runway in contents.runways]
+
+    def named(runway: Runway) -> str:
+        subject = forecast_text.subject(runway)
+        return subject + f" ({forecast_text.limit(runway)})" * (subjects.count(subject) > 1)
+
     sentences = list(forecast_text.sentences(first))
-    if past := [forecast_text.subject(runway) for runway in others if runway.forecast.status == "past"]:
+    if past := [named(runway) for runway in others if runway.forecast.status == "past"]:
         sentences.append(f"Also over a limit: {listed(past)}.")
     for runway in others:
         if runway.forecast.expected:
             day = forecast_text.day(runway.forecast.expected)
-            sentences.append(f"Next: {forecast_text.subject(runway)}, around {day}.")
+            sentences.append(f"Next: {named(runway)}, around {day}.")
             break
+    soonest = min(contents.runways, key=lambda runway: runway.forecast.earliest or date.max)
+    if soonest is not first and soonest.forecast.earliest and not soonest.forecast.expected:
+        day = forecast_text.day(soonest.forecast.earliest)
+        sentences.append(f"With no clear trend, {named(soonest)} could pass its limit as early as {day}.")
     return _said(forecast_text.headline(first), sentences, _urgency(contents))
 
 

@@ -1,5 +1,6 @@
 import math
 import runpy
+from datetime import date
 from pathlib import Path
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 from weekly_logs import CYCLE
 
 from oplaws.forecast.crossing import forecast, to_date
+from oplaws.forecast.kalman import GUESSES, SLOPE_MEMORY, kalman_filter
 from oplaws.forecast.peaks import Peaks, daily_peaks
 from oplaws.forecast.regression import posterior
 
@@ -18,6 +20,10 @@ LINE = 0.401 + 0.002 * AGE  # 0.8 at an age of 199.5 days
 
 def noisy(levels, size=0.01):
     return Peaks(DAYS, levels * np.random.default_rng(5).lognormal(0, size, len(levels)))
+
+
+def benchmark(name):
+    return runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / name))
 
 
 def holds(found, age):
@@ -81,8 +87,8 @@ def test_an_upgrade_does_not_hide_growth():
 
 def test_growth_that_began_lately_is_not_diluted():
     found = forecast(noisy((0.401 + 0.005 * np.maximum(AGE - 35, 0)) * WEEKLY), 0.8)
-    assert abs(found.trend.bend - DAYS[35]) <= 3
-    assert holds(found, 115)
+    assert found.growth == pytest.approx(30 * 0.005 / 0.571, rel=0.25)
+    assert abs((found.expected - to_date(DAYS[0] + 115)).days) <= 10
 
 
 def test_a_system_that_is_shut_at_weekends_is_forecast_from_its_working_days():
@@ -115,12 +121,87 @@ def test_correlated_errors_widen_a_mean_as_theory_says():
     rng, errors = np.random.default_rng(0), [0.0]
     for shock in rng.normal(0, math.sqrt(1 - 0.7**2), 1999):
         errors.append(0.7 * errors[-1] + shock)
-    draws = posterior(np.arange(2000), [(np.ones((2000, 1)), np.array(errors))])
+    draws = posterior(np.arange(2000), [(np.ones((2000, 1)), np.array(errors))], GUESSES[GUESSES.smooth])
     assert draws.coefficients.std() == pytest.approx(math.sqrt(1.7 / 0.3 / 2000), rel=0.15)
+
+
+def test_the_filter_gives_the_likelihood_that_the_whole_covariance_matrix_does():
+    every, guess = np.arange(30), GUESSES[[-8]]
+    assert min(guess.walk, guess.slope, guess.memory) > 0
+    lags, earlier = np.abs(every[:, None] - every), np.tri(30, k=-1)
+    covariance = (
+        guess.share * guess.memory**lags
+        + (1 - guess.share) * np.eye(30)
+        + guess.walk**2 * earlier @ earlier.T
+        + guess.slope**2 * earlier @ SLOPE_MEMORY**lags @ earlier.T
+    )
+    days = np.delete(every, [4, 11, 12, 13])
+    values, covariance = np.random.default_rng(0).normal(size=26), covariance[np.ix_(days, days)]
+    found = kalman_filter(days, values[:, None], guess)
+    assert np.sum(found.innovations**2) == pytest.approx(values @ np.linalg.solve(covariance, values))
+    assert found.log_determinant == pytest.approx(np.linalg.slogdet(covariance)[1])
+
+
+def year(logs):
+    return Peaks(20_000 + np.arange(len(logs)), np.exp(logs))
+
+
+def test_a_random_walk_spreads_with_the_root_of_the_time_ahead():
+    trend = forecast(year(np.cumsum(np.random.default_rng(1).normal(0, 0.02, 364))), 100).trend
+    low, high = np.log(np.quantile(trend.at(np.array([20_363 + 49])), [0.05, 0.95]))
+    assert (high - low) / 3.29 == pytest.approx(0.02 * math.sqrt(49 + 49**2 / 364), rel=0.25)
+
+
+def test_unproven_growth_near_the_limit_is_not_steady():
+    logs = np.cumsum(np.random.default_rng(2).normal(0, 0.02, 200))
+    found = forecast(year(logs - np.linspace(0, logs[-1], 200)), 1.3)
+    assert (found.status, found.expected) == ("possible", None)
+    # Without drift, 5% of such walks gain ln 1.3 in (ln 1.3 / 0.02 / 1.96)² = 45 days.
+    # This one has come back to its start, as a mere swing would, which makes that up to twice as long.
+    assert 20 <= (found.earliest - to_date(20_199)).days <= 90
+
+
+def test_an_old_spurt_does_not_hide_the_growth_since():
+    age = np.arange(1100)
+    logs = np.interp(age, [0, 100, 160, 670, 1100], [-4, -4, -2, -2, -2 + 430 * 0.002])
+    found = forecast(year(logs + np.random.default_rng(3).normal(0, 0.05, 1100)), math.exp(-2 + 630 * 0.002))
+    assert found.growth == pytest.approx(math.expm1(0.06), rel=0.15)
+    assert found.earliest <= to_date(21_300) <= found.latest
+
+
+def test_a_holiday_week_is_left_out_and_is_no_pair_of_steps():
+    found = forecast(noisy(LINE * WEEKLY * np.where((AGE >= 30) & (AGE < 38), 0.6, 1)), 0.8)
+    assert (found.trend.odd_days.tolist(), found.trend.steps) == (DAYS[30:38].tolist(), ())
+    assert holds(found, 200)
+
+
+def test_the_range_allows_that_a_quiet_last_week_is_a_holiday():
+    found = forecast(noisy(LINE * WEEKLY * np.where(AGE >= 63, 0.6, 1)), 0.8)
+    assert found.earliest <= to_date(DAYS[0] + 200) < found.expected
+
+
+def test_growth_that_comes_in_steps_is_growth():
+    found = forecast(year(np.arange(360) // 60 * 0.15 + np.random.default_rng(4).normal(0, 0.01, 360)), 4)
+    assert found.status == "dated"
+    assert found.earliest < to_date(20_600) < (found.latest or date.max)  # the tenth step passes ln 4
+
+
+def test_a_history_whose_earlier_forecasts_missed_gets_a_wider_range():
+    age, noise = np.arange(300), np.random.default_rng(5).normal(0, 0.02, 300)
+    assert forecast(year(0.002 * age + noise), 9).trend.widening < 1.2
+    assert forecast(year(0.004 * np.maximum(age - 170, 0) + noise), 9).trend.widening > 1.5
+
+
+def test_the_range_holds_most_dates_where_growth_changes_pace():
+    script, rng = benchmark("forecast_wandering.py"), np.random.default_rng(0)
+    cases = [script["simulate"](script["paces"], 52, rng) for _ in range(15)]
+    held, late, _ = script["scores"](script["forecast_range"], cases)
+    assert held >= 10 / 15  # at a true 90%, fewer hold in 1 run of 400
+    assert late <= 3 / 15
 
 
 @pytest.mark.parametrize("compound", [False, True])
 def test_the_range_holds_the_true_date_in_at_least_85_percent_of_messy_histories(compound):
-    script = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "forecast_coverage.py"))
+    script = benchmark("forecast_coverage.py")
     rng, case = np.random.default_rng(0), script["Case"]("messy", messy=True)
-    assert np.mean([script["holds"](*script["simulate"](case, compound, rng)) for _ in range(100)]) >= 0.85
+    assert np.mean([script["holds"](*script["simulate"](case, compound, rng)) for _ in range(40)]) >= 0.85

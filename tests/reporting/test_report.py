@@ -97,6 +97,26 @@ def test_a_device_with_its_own_limit_is_the_one_to_relieve_if_it_comes_first(gro
     assert "from 38% to 19% busy" in answers(result)["advice"]["message"]
 
 
+def test_two_limits_on_one_measure_are_both_forecast_and_the_lower_sets_the_advice(growing):
+    for limits in (["utilization=70%", "utilization=90%"], ["utilization=90%", "utilization=70%"]):
+        result = oplaws.report(growing, last="7d", limit=limits).to_dict()
+        dates = {(f["device"], f["limit"]): f["expected"] for f in result["forecasts"]}
+        assert (dates["db", 0.7], dates["db", 0.9], len(dates)) == (day(69), day(131), 4)
+        assert "The limit of 70% busy" in answers(result)["headroom"]["message"]
+        assert "Next: db (90% busy)" in answers(result)["forecast"]["message"]
+        assert result["advice"]["until"] == day(200)  # app, at 70 a second
+
+
+def test_a_load_that_wanders_near_its_limit_gets_its_earliest_date_and_a_warning(tmp_path):
+    walk = np.cumsum(np.random.default_rng(2).normal(0, 0.02, 120))
+    log = write_counters(tmp_path / "log.csv", 45 * np.exp(walk - np.linspace(0, walk[-1], 120)), DEMANDS)
+    result = oplaws.report(log, last="7d").to_dict()
+    first, said = result["forecasts"][0], answers(result)["forecast"]
+    assert (first["status"], first["expected"], said["severity"]) == ("possible", None, "warning")
+    assert day(120) < first["earliest"] < day(180)
+    assert said["headline"].startswith("Possibly from")
+
+
 def test_nothing_after_the_period_reaches_the_forecast(tmp_path):
     log = write_counters(tmp_path / "later.csv", np.where(AGE < 35, GROWING, 10), DEMANDS)
     result = oplaws.report(log, last="7d", to=day(35)).to_dict()

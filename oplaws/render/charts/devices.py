@@ -27,6 +27,7 @@ from oplaws.render.charts.canvas import (
 )
 from oplaws.render.charts.scales import PERCENT, highest, scale, time_unit
 from oplaws.reporting.contents import Contents
+from oplaws.reporting.runway import strictest
 from oplaws.reporting.series import service_shape
 from oplaws.units import count, duration, number, percent
 
@@ -42,7 +43,7 @@ def utilization(contents: Contents) -> Iterator[Chart]:
     ranked = contents.diagnosis.capacity.ranked
     if not (shown := ranked[:MOST_BARS]):
         return
-    limited = {r.target.device: r for r in contents.runways if r.target.measure == UTILIZATION}
+    limited = {r.target.device: r for r in strictest(contents.runways) if r.target.measure == UTILIZATION}
     means = [device.mean.utilization for device in shown]
     peaks, limits = np.array([(limited[d.name].measured, limited[d.name].ceiling) for d in shown]).T
     texts = [f"{percent(mean)}, peak {percent(peak)}" for mean, peak in zip(means, peaks, strict=True)]

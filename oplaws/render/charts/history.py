@@ -9,7 +9,9 @@ from matplotlib.colors import BoundaryNorm
 from matplotlib.ticker import MaxNLocator
 
 from oplaws.findings import Finding
-from oplaws.forecast.crossing import MONTH, to_date
+from oplaws.forecast.crossing import MONTH, RANGE, to_date
+from oplaws.forecast.paths import HORIZON
+from oplaws.forecast.peaks import Peaks
 from oplaws.measure.measurement import Measurement
 from oplaws.prediction.limits import UTILIZATION
 from oplaws.render.charts.canvas import (
@@ -40,8 +42,8 @@ from oplaws.render.charts.scales import (
 )
 from oplaws.reporting import forecast_text as words
 from oplaws.reporting.contents import Contents
-from oplaws.reporting.runway import Runway, utilization_limit
-from oplaws.reporting.series import Steps, timeline, trend_band, week
+from oplaws.reporting.runway import Runway, strictest, utilization_limit
+from oplaws.reporting.series import Steps, timeline, week
 from oplaws.units import NANOSECONDS, duration
 
 MOST_FORECASTS = 2
@@ -107,8 +109,8 @@ def heat_map(contents: Contents) -> Iterator[Chart]:
 
 def forecasts(contents: Contents) -> Iterator[Chart]:
     """Daily peaks with their trend, for the limits that come soonest."""
-    trending = [runway for runway in contents.runways if runway.forecast.trend]
-    chosen = [*trending[:1], *(r for r in trending[1:] if r.forecast.status in ("past", "dated"))]
+    trending = [runway for runway in strictest(contents.runways) if runway.forecast.trend]
+    chosen = [*trending[:1], *(r for r in trending[1:] if r.forecast.status in ("past", "dated", "possible"))]
     for runway in chosen[:MOST_FORECASTS]:
         yield from _forecast(runway, contents.history)
 
@@ -153,17 +155,21 @@ def _forecast(runway: Runway, history: Measurement) -> Iterator[Chart]:
         dates.date2num(day) if day else np.nan for day in (found.earliest, found.expected, found.latest)
     )
     today = epoch + peaks.days[-1]
-    last = np.nanmax([today + MONTH / 2, np.fmin(latest, 2 * expected - today) + (expected - today) / 10])
-    days, (low, middle, high) = trend_band(trend, int(last - epoch))
+    sight = np.fmax(expected, earliest if found.status == "possible" else np.nan) - today
+    last = today + np.nanmax([MONTH, np.fmin(latest - today, 2 * sight) + sight / 10])
+    days = np.linspace(trend.used.days[-1], min(last - epoch, trend.used.days[-1] + HORIZON), 40)
+    low, middle, high = np.quantile(trend.at(days), RANGE, axis=1)
+    shown = peaks.days >= min([trend.used.days[0], *trend.odd_days])
+    peaks = Peaks(peaks.days[shown], peaks.levels[shown])
     used = np.isin(peaks.days, trend.used.days)
     axes.fill_between(epoch + days, low, high, color=SKY, alpha=0.35, linewidth=0)
-    axes.plot(epoch + days, middle, color=BLUE)
+    axes.plot(epoch + np.append(trend.used.days, days), np.append(trend.fitted, middle), color=BLUE, zorder=3)
     axes.plot(epoch + peaks.days[used], peaks.levels[used], "o", color=INK, markersize=2)
     axes.plot(epoch + peaks.days[~used], peaks.levels[~used], "o", color=GREY, markersize=4, mfc="none")
     axes.axhline(runway.ceiling, color=RED, linewidth=1)
     keys = [Key("daily peak", INK, "dot"), *[Key("left out", GREY, "ring")] * (not used.all())]
     keys += [Key("trend of busy days, 90% band", BLUE), Key("limit", RED)]
-    if found.expected:
+    if earliest < last:
         axes.plot(
             [earliest, np.fmin(latest, last)],
             [runway.ceiling] * 2,
