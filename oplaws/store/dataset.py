@@ -66,6 +66,7 @@ class Dataset:
     facts: Facts
     sources: tuple[SourceSummary, ...]
     rejects: tuple[Reject, ...]  # the first few of each file; the summaries count them all
+    histograms: pa.Table | None = None  # of response times, where the sources have metrics
 
 
 def read_row_groups(groups: Sequence[RowGroup], columns: Sequence[str]) -> list[pa.Table]:

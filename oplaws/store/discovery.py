@@ -15,6 +15,7 @@ from typing import BinaryIO
 from pyarrow.fs import FileInfo, FileType
 
 from oplaws.errors import InputError
+from oplaws.readers.metrics.address import is_server
 from oplaws.store.location import Location, explained
 from oplaws.store.manifest import MANIFEST
 from oplaws.store.writing import is_store
@@ -70,6 +71,7 @@ class Found:
 
     files: list[File] = field(default_factory=list)
     stores: list[Location] = field(default_factory=list)
+    servers: list[str] = field(default_factory=list, repr=False)  # of metrics; these may hold credentials
     errors: list[str] = field(default_factory=list)  # of the sources that are missing or cannot be listed
 
 
@@ -77,8 +79,11 @@ def discover(sources: Iterable[str]) -> Found:
     """Folders are searched to any depth, but not their hidden folders or the stores within them."""
     files: dict[str, File] = {}
     stores: dict[str, Location] = {}
-    errors = []
-    for source in sources:
+    servers, errors = [], []
+    for source in dict.fromkeys(sources):
+        if is_server(source):
+            servers.append(source)
+            continue
         try:
             expanded = _expand(source)
         except InputError as error:
@@ -89,7 +94,7 @@ def discover(sources: Iterable[str]) -> Found:
                 stores.setdefault(found.path, found)
             elif found.named or found.location.path not in files:
                 files[found.location.path] = found
-    return Found(list(files.values()), list(stores.values()), errors)
+    return Found(list(files.values()), list(stores.values()), servers, errors)
 
 
 def _expand(source: str) -> list[File | Location]:

@@ -21,7 +21,7 @@ from oplaws.store.fingerprint import Openings, match, signature
 from oplaws.store.increment import FEW_ROWS, Increment, stage
 from oplaws.store.ingested import SHOWN_FILES, FileResult, PassedOver, summarised
 from oplaws.store.location import Location, explained
-from oplaws.store.logs import Counts, Log, Sighting
+from oplaws.store.logs import Counts, Log, Sighting, without_access
 from oplaws.store.manifest import Manifest
 from oplaws.store.parts import PART_ROWS
 from oplaws.store.reading import Opened, head_of
@@ -60,7 +60,9 @@ class Ingestion:
         self._manifest, self._staging, self._workers, self._live = manifest, staging, workers, live
         self._start = manifest.copy()
         self._before = self._start.files
-        self._openings = Openings({key: log.content for key, log in manifest.logs.items()})
+        self._openings = Openings(
+            {key: log.content for key, log in manifest.logs.items() if log.content.size}
+        )
         self._unwritten = Unwritten()
         self._read: list[str] = []  # the log of each of the results
         self._unchanged = {seen.signature: seen for seen in manifest.files.values()}
@@ -92,7 +94,7 @@ class Ingestion:
             logger.warning(doubt)
 
     def _add(self, file: File, options: ReadOptions, report: Advance) -> FileResult:
-        name = file.location.name
+        name, options = file.location.name, without_access(options)
         if file.plainly_not_a_log and not file.named:
             raise _PassOver(name, "not a log, by its name.", warn=False)
         with explained(InputError, name, "read", "" if file.named else NAME_THEM), ExitStack() as stack:

@@ -75,14 +75,15 @@ def _lease(folder: Location, store: str) -> Iterator[Callable[[], None]]:
                 mine.write(b"")
 
     folder.make_folder()
-    _wait_for(take, store)
     renewing = threading.Thread(target=renew, daemon=True)
-    renewing.start()
     try:
+        _wait_for(take, store)
+        renewing.start()
         yield confirm
     finally:
         finished.set()
-        renewing.join()
+        if renewing.is_alive():
+            renewing.join()
         mine.remove()
 
 

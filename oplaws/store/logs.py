@@ -1,6 +1,6 @@
 """What a store remembers of each log that it has read."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from oplaws.facts import Facts
@@ -122,6 +122,11 @@ class Log:
         """Whether any of it is too recent to have expired."""
         lasts = (self.settled.last, self.tail.last)
         return horizon is None or any(last is not None and last >= horizon for last in lasts)
+
+
+def without_access(options: ReadOptions) -> ReadOptions:
+    """The options as a log keeps them. Credentials never reach a store."""
+    return replace(options, access={}) if options.access else options
 
 
 @dataclass(frozen=True)

@@ -141,7 +141,13 @@ def _encode(rows: _Rows) -> tuple[str, pa.Buffer, int, tuple[int | None, int | N
     pq.write_table(
         table,
         sink,
-        row_group_size=SHUFFLED_GROUP_ROWS if shuffled else GROUP_ROWS,
+        # The names of series are long, and each row group would hold them all again.
+        row_group_size=PART_ROWS
+        if rows.table == "samples"
+        else SHUFFLED_GROUP_ROWS
+        if shuffled
+        else GROUP_ROWS,
+        dictionary_pagesize_limit=1 << 28,
         compression="zstd",
         compression_level=1,
         use_dictionary=[column.name for column in table.schema if column.type == LABEL],

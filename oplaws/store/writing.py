@@ -16,6 +16,7 @@ from oplaws.store.location import Location, explained
 from oplaws.store.lock import locked
 from oplaws.store.manifest import MANIFEST, Manifest, dumps, load
 from oplaws.store.parts import PART_NAME, RETIRED, TABLES, Part
+from oplaws.store.termination import exit_on_termination
 
 STAGING = ".staging"
 LOCK = ".lock"
@@ -92,7 +93,7 @@ def open_writer(root: Location) -> Iterator[Writer]:
     with explained(StoreError, root.name, "write", "Nothing is lost: put that right and run again."):
         _require_store_or_room(root)
         root.make_folder()
-        with locked(root / LOCK, root.name) as confirm_lock:
+        with exit_on_termination(), locked(root / LOCK, root.name) as confirm_lock:
             writer = Writer(root, confirm_lock)
             writer.tidy(writer.committed)
             try:

@@ -1,8 +1,9 @@
 """Logs into a store, exactly once."""
 
 import os
+import time
 from collections.abc import Iterable
-from datetime import timedelta
+from datetime import datetime, timedelta
 from functools import partial
 from typing import TYPE_CHECKING, Unpack
 
@@ -10,13 +11,14 @@ from oplaws.errors import InputError, UsageError
 from oplaws.options import Options, ReadKeywords, ReadOptions, Source, Sources, source_list
 from oplaws.plain import SCHEMA, plain
 from oplaws.render.ingest import as_text
-from oplaws.store.discovery import File, discover
+from oplaws.store.discovery import File, discover, is_server
 from oplaws.store.ingested import COUNTS, Ingested
 from oplaws.store.ingestion import Ingestion
 from oplaws.store.location import Location
+from oplaws.store.servers import add_server
 from oplaws.store.upkeep import compact, expire, forget
 from oplaws.store.writing import open_writer
-from oplaws.units import count, iso, parse_duration
+from oplaws.units import NANOSECONDS, count, iso, parse_duration
 from oplaws.verbs.result import Result, frame
 from oplaws.workers import Workers, open_workers
 
@@ -46,17 +48,27 @@ def ingest(
     store: Source,
     *,
     retention: str | timedelta | None = None,
+    from_: str | float | datetime | None = None,
+    to: str | float | datetime | None = None,
+    last: str | float | timedelta | None = None,
     **keywords: Unpack[ReadKeywords],
 ) -> Ingest:
     """Add what is new in the logs to a store, which is made if need be.
 
     `retention`, such as "90d", deletes the records that began so long before the newest. A file that cannot
-    be read raises InputError, after the others have been stored.
+    be read raises InputError, after the others have been stored. `from_`, `to` and `last` say what to fetch
+    from a server of metrics.
     """
-    options = Options.of(keywords, ReadKeywords)
+    Options.of(keywords, ReadKeywords)
+    options, sources = Options.of({**keywords, "from_": from_, "to": to, "last": last}), source_list(logs)
+    if (from_, to, last) != (None, None, None) and not any(map(is_server, sources)):
+        raise UsageError(
+            "--from, --to and --last say what to fetch from a server of metrics. A file is stored whole, so "
+            "leave them out here, and give them when you analyze the store."
+        )
     seconds = None if retention is None else parse_retention(retention, "--retention")
     with open_workers(options.scheduler) as workers:
-        return Ingest(ingest_groups([(source_list(logs), options.read)], os.fspath(store), seconds, workers))
+        return Ingest(ingest_groups([(sources, options.read)], os.fspath(store), seconds, workers, options))
 
 
 def parse_retention(value: str | timedelta, what: str) -> float:
@@ -69,19 +81,37 @@ def parse_retention(value: str | timedelta, what: str) -> float:
 
 
 def ingest_groups(
-    groups: Iterable[tuple[list[str], ReadOptions]], store: str, retention: float | None, workers: Workers
+    groups: Iterable[tuple[list[str], ReadOptions]],
+    store: str,
+    retention: float | None,
+    workers: Workers,
+    period: Options | None = None,
 ) -> Ingested:
-    """Ingest sources that each have their own options, in one commit. `retention` is in seconds."""
+    """Ingest sources that each have their own options, in one commit. `retention` is in seconds.
+
+    Servers are asked for the `period` of those options, or else for all that the store lacks.
+    """
     if not store:
         raise UsageError("--store: name the store's folder.")
+    if is_server(store):
+        raise UsageError("--store: a store is a folder. Give the server as a source, before --store.")
     root = Location.of(store)
-    files, errors = _gathered(groups, root)
-    if errors and not files:
+    files, servers, errors = _gathered(groups, root)
+    if errors and not (files or servers):
         raise InputError("\n".join(errors))
     with open_writer(root) as writer:
         manifest = writer.manifest
         ingestion = Ingestion(manifest, writer.staging, workers, live=True)
-        errors += [str(error) for error in ingestion.add_all(files)]
+        errors += [str(error) for error in ingestion.add_all(files, required=not servers)]
+        oldest = None if retention is None else time.time_ns() - round(retention * NANOSECONDS)
+        for source, options in servers:
+            try:
+                fetched = add_server(
+                    manifest, source, options, period or Options(), oldest, writer.staging, workers
+                )
+                ingestion.results.append(fetched)
+            except InputError as error:
+                errors.append(str(error))
         writer.commit()
         if retention is not None:
             expire(manifest, retention, writer.staging, workers)
@@ -105,12 +135,13 @@ def ingest_groups(
 
 def _gathered(
     groups: Iterable[tuple[list[str], ReadOptions]], root: Location
-) -> tuple[list[tuple[File, ReadOptions]], list[str]]:
-    """The files, and the error of each source that is missing: it must not cost the others their records.
+) -> tuple[list[tuple[File, ReadOptions]], list[tuple[str, ReadOptions]], list[str]]:
+    """The files, the servers, and the error of each missing source, which must not cost the others anything.
 
     The store may lie among the logs, but other stores cannot be ingested.
     """
     files: list[tuple[File, ReadOptions]] = []
+    servers: list[tuple[str, ReadOptions]] = []
     errors: list[str] = []
     for sources, options in groups:
         found = discover(sources)
@@ -118,5 +149,6 @@ def _gathered(
             if store.path != root.path or not found.files:
                 raise UsageError(f"{store.name}: this is a store, and only logs can be ingested.")
         files += [(file, options) for file in found.files]
+        servers += [(server, options) for server in found.servers]
         errors += found.errors
-    return files, errors
+    return files, servers, errors

@@ -9,12 +9,13 @@ from typing import Any
 from oplaws.diagnose.diagnosis import Diagnosis
 from oplaws.errors import InputError
 from oplaws.files import write_whole
-from oplaws.options import Source
+from oplaws.options import Options, Source
 from oplaws.plain import SCHEMA
 from oplaws.render import prometheus
 from oplaws.render.layout import bullets, sections
 from oplaws.reporting.runway import Runway
 from oplaws.store.ingested import Ingested
+from oplaws.store.servers import with_previous
 from oplaws.verbs.analyze import Analysis, write_analysis
 from oplaws.verbs.check import Check, run_check
 from oplaws.verbs.ingest import Ingest, ingest_groups
@@ -68,7 +69,7 @@ def run(pipeline: Source) -> Run:
 def _run(plan: Pipeline, store: str, now: datetime) -> Run:
     try:
         with open_workers(plan.options.scheduler) as workers:
-            ingested = ingest_groups(plan.sources, store, plan.retention, workers)
+            ingested = ingest_groups(plan.sources, store, plan.retention, workers, _fetched(plan))
     except InputError as error:
         if not plan.store:
             raise
@@ -78,6 +79,15 @@ def _run(plan: Pipeline, store: str, now: datetime) -> Run:
             raise error from None
         raise InputError(f"{error}" + "\nThe outputs were written without it." * bool(written)) from None
     return _steps(plan, store, now, ingested)
+
+
+def _fetched(plan: Pipeline) -> Options | None:
+    """The period to ask servers for. A store takes all that it lacks, as do steps with unlike periods."""
+    periods = [step.options for step in (plan.analyze,) if step] + ([plan.check[0]] if plan.check else [])
+    periods = [*periods, with_previous(plan.report.options)] if plan.report else periods or [plan.options]
+    if plan.store or len({(period.end, period.start is None, period.last is None) for period in periods}) > 1:
+        return None
+    return max(periods, key=lambda period: (period.last or 0, -(period.start or 0)))
 
 
 def _steps(plan: Pipeline, store: str, now: datetime, ingested: Ingested | None) -> Run:

@@ -1,6 +1,7 @@
 """Fragments from every file and run, assembled into visits and intervals."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from importlib import import_module
 
 import pyarrow as pa
@@ -8,7 +9,11 @@ import pyarrow as pa
 from oplaws.facts import Facts
 from oplaws.hashing import hash_rows
 from oplaws.readers.protocol import Batch
+from oplaws.store.assemble import readings
+from oplaws.store.assemble.rollup import in_scope
+from oplaws.store.blocks import Block, blocks_of, in_time_order
 from oplaws.store.parts import Part, read_part
+from oplaws.store.scope import Scope
 from oplaws.store.spill import in_buckets
 from oplaws.workers import Workers
 
@@ -17,11 +22,23 @@ BUCKET_ROWS = 500_000
 _KEY = "key"
 
 
-def assembled(parts: Sequence[Part], facts: Facts, workers: Workers) -> Iterator[Batch]:
-    """What the fragments in these parts make, a bounded batch at a time."""
-    for name in FRAGMENTS:
-        if chosen := [part for part in parts if part.table == name]:
-            yield from workers.map(_assemble, ((name, table, facts) for table in _buckets(name, chosen)))
+def assembled(parts: Sequence[Part], facts: Facts, scope: Scope, workers: Workers) -> Iterator[Batch]:
+    """The stored intervals, and what the fragments in these parts make, a bounded batch at a time."""
+    for name in ("intervals", *FRAGMENTS):
+        if not (chosen := [part for part in parts if part.table == name]):
+            continue
+        if name == "intervals":
+            tables = in_time_order(blocks_of(chosen))
+        elif name == "readings":
+            tables = readings.overlapped(in_time_order(b for b in blocks_of(chosen) if _matters(b, scope)))
+        else:
+            tables = _buckets(name, chosen)
+        yield from workers.map(_assemble, ((name, table, facts, scope) for table in tables))
+
+
+def _matters(block: Block, scope: Scope) -> bool:
+    start, end = scope.bounds(block.part.table)
+    return (start is None or block.last >= start) and (end is None or block.first <= end)
 
 
 def _buckets(name: str, parts: list[Part]) -> Iterator[pa.Table]:
@@ -36,7 +53,13 @@ def _buckets(name: str, parts: list[Part]) -> Iterator[pa.Table]:
         yield table.drop_columns(_KEY)
 
 
-def _assemble(task: tuple[str, pa.Table, Facts]) -> Batch:
-    name, table, facts = task
+def _assemble(task: tuple[str, pa.Table, Facts, Scope]) -> Batch:
+    name, table, facts, scope = task
     whole = table.unify_dictionaries().combine_chunks()
-    return import_module(f"oplaws.store.assemble.{name}").assemble(whole, facts)
+    if name == "intervals":
+        batch = Batch({name: whole})
+    else:
+        batch = import_module(f"oplaws.store.assemble.{name}").assemble(whole, facts)
+    if "intervals" not in batch.tables:
+        return batch
+    return replace(batch, tables=batch.tables | {"intervals": in_scope(batch.tables["intervals"], scope)})

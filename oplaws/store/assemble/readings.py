@@ -1,10 +1,13 @@
 """Cumulative counters into intervals: the difference of each reading and the one before it."""
 
+from collections.abc import Iterable, Iterator
+
 import numpy as np
 import pyarrow as pa
 
-from oplaws.columns import codes, firsts, nanoseconds
+from oplaws.columns import firsts, nanoseconds
 from oplaws.facts import Facts
+from oplaws.hashing import hash_rows
 from oplaws.readers.protocol import Batch
 from oplaws.records import INTERVALS, build
 from oplaws.units import NANOSECONDS
@@ -22,12 +25,33 @@ _RESET = (
 )
 
 
+def overlapped(slices: Iterable[pa.Table]) -> Iterator[pa.Table]:
+    """Slices of time, each opened by the last reading that every device had before it."""
+    carried: list[pa.Table] = []
+    for own in slices:
+        table = pa.concat_tables([*carried, own]).unify_dictionaries()
+        yield table
+        series, time = _series(table), nanoseconds(table, "time")
+        latest = np.full(int(series.max()) + 1, time.min())
+        np.maximum.at(latest, series, time)
+        carried = [table.filter(time == latest[series])]
+
+
+def _series(table: pa.Table) -> np.ndarray:
+    """Small numbers, which sort fastest."""
+    named = [name for name in KEY if table[name].null_count < len(table)]
+    numbers = pa.array(hash_rows(table.select(named))).dictionary_encode()
+    return numbers.indices.to_numpy().astype(np.min_scalar_type(len(numbers.dictionary)))
+
+
 def assemble(table: pa.Table, facts: Facts) -> Batch:
     """One interval for each pair of successive readings of a device, unless a reset lies between them."""
-    series, time = codes(table, *KEY), nanoseconds(table, "time")
-    # Of readings that share a stamp the furthest along is kept, whichever order they came in.
-    order = np.lexsort((*(-table[name].to_numpy() for name in _TIMERS + _COUNTS), time, series))
-    order = order[firsts(series[order], time[order])]
+    series, time = _series(table), nanoseconds(table, "time")
+    order = np.lexsort((time, series))
+    if not firsts(series[order], time[order]).all():
+        # Of readings that share a stamp the furthest along is kept, whichever order they came in.
+        order = np.lexsort((*(-table[name].to_numpy() for name in _TIMERS + _COUNTS), time, series))
+        order = order[firsts(series[order], time[order])]
     paired = series[order[1:]] == series[order[:-1]]
     before, after = order[:-1][paired], order[1:][paired]
 

@@ -1,0 +1,180 @@
+"""What a manifest holds, as a dataset."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cache
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from oplaws.errors import UsageError
+from oplaws.facts import Facts
+from oplaws.options import Options
+from oplaws.readers.parsing import input_bounds
+from oplaws.readers.protocol import Batch
+from oplaws.records import INTERVALS
+from oplaws.store import rejects
+from oplaws.store.assemble.fragments import assembled
+from oplaws.store.dataset import Dataset, Reject, RowGroup, SourceSummary
+from oplaws.store.hosts import with_unique_names
+from oplaws.store.ingested import SHOWN_FILES
+from oplaws.store.location import Location
+from oplaws.store.logs import Log, ReadSummary
+from oplaws.store.manifest import Manifest
+from oplaws.store.parts import Part, from_part, read_part, write_parts
+from oplaws.store.repeats.rivals import origins
+from oplaws.store.scope import Scope
+from oplaws.units import NANOSECONDS, count, duration, iso
+from oplaws.workers import Workers
+
+
+def dataset_of(
+    manifest: Manifest,
+    scope: Scope,
+    options: Options,
+    notes: Sequence[str],
+    scratch: Location,
+    workers: Workers,
+) -> Dataset:
+    """The records in scope. Visits that are assembled from fragments are written to `scratch`."""
+    logs, parts = list(manifest.logs.values()), [part for part in manifest.parts if scope.needs(part)]
+    facts = Facts.merge([*(log.whole.facts for log in logs), Facts(notes=(*notes, *_notes(logs, scope)))])
+    intervals, made = _Intervals(), ReadSummary()
+
+    def assembled_visits() -> Iterator[tuple[str, pa.Table]]:
+        nonlocal made
+        for batch in assembled(parts, facts, scope, workers):
+            made += ReadSummary.of(batch)
+            intervals.add(batch.tables.get("intervals"))
+            yield from ((name, table) for name, table in batch.tables.items() if name == "visits")
+
+    visits = [part for part in parts if part.table == "visits"]
+    visits += write_parts(assembled_visits(), scratch, workers)
+    names = ", ".join(log.name for log in logs[:SHOWN_FILES])
+    if made.counts.rejected:
+        logging.getLogger("oplaws").warning(f"{names}: {rejects.described(made)}")
+    table, facts = with_unique_names(intervals.whole(), Facts.merge([facts, made.facts]))
+    metrics = _metrics(manifest, visits, facts, scope, options)
+    if "intervals" in metrics.tables:
+        table = pa.concat_tables([table, metrics.tables["intervals"]], promote_options="default")
+        table = table.unify_dictionaries().combine_chunks()
+    facts = Facts.merge([facts, metrics.facts])
+    input_bounds.check_devices(len(facts.devices), names)
+    origin = origins(logs)
+    summaries = [_summary(log, origin[log.key]) for log in logs]
+    # A fragment that fits no other is found only now, when it no longer belongs to one file.
+    summaries[0] = replace(summaries[0], rejected=summaries[0].rejected + made.counts.rejected)
+    examples = [Reject(log.name, *example) for log in logs for example in log.whole.examples]
+    return Dataset(
+        row_groups=tuple(group for part in visits for group in _row_groups(part)),
+        intervals=table,
+        facts=facts,
+        sources=tuple(summaries),
+        rejects=(*examples, *(Reject(names, *example) for example in made.examples)),
+        histograms=metrics.tables.get("histograms"),
+    )
+
+
+class _Intervals:
+    """Tables joined into one without holding any twice. The columns that are all null share one buffer."""
+
+    def __init__(self) -> None:
+        self._columns: dict[str, list[pa.ChunkedArray | int]] = {name: [] for name in INTERVALS.names}
+        self._rows = 0
+
+    def add(self, table: pa.Table | None) -> None:
+        if table is not None:
+            self._rows += len(table)
+            for name, pieces in self._columns.items():
+                pieces.append(len(table) if table[name].null_count == len(table) else table[name])
+
+    def whole(self) -> pa.Table:
+        nulls = cache(lambda kind: pa.nulls(self._rows, kind))
+        columns = []
+        for field in INTERVALS:
+            pieces = self._columns.pop(field.name)
+            if all(isinstance(piece, int) for piece in pieces):
+                columns.append(nulls(field.type))
+            else:
+                chunks = ([pa.nulls(p, field.type)] if isinstance(p, int) else p.chunks for p in pieces)
+                columns.append(pa.concat_arrays([chunk for some in chunks for chunk in some]))
+        return pa.table(columns, schema=INTERVALS)
+
+
+def _metrics(manifest: Manifest, visits: list[Part], facts: Facts, scope: Scope, options: Options) -> Batch:
+    """What the samples of metrics make."""
+    samples = [part for part in manifest.parts if part.table == "samples"]
+    if not samples:
+        for flag in ["--service"] * bool(options.service) + ["--match"] * bool(options.read.match):
+            raise UsageError(
+                f"{flag} chooses among Prometheus metrics, and these sources hold none. Leave it out."
+            )
+        return Batch()
+    from oplaws.store.assemble.samples import Logged, Wanted, assemble_all
+
+    presets = [*(log.options.presets for log in manifest.logs.values()), options.read.presets]
+    moments = [moment for log in manifest.logs.values() if log.whole.devices for moment in log.whole.span]
+    devices, rows = tuple(device.name for device in facts.devices), sum(part.rows for part in visits)
+    logged = None
+    if visits and moments:
+        first = max(min(part.first or 0 for part in visits), min(moments))
+        logged = Logged(devices, first, min(max(part.last or 0 for part in visits), max(moments)), rows)
+    wanted = Wanted(
+        tuple(dict.fromkeys(filter(None, presets))),
+        options.read.match,
+        options.service,
+        scope.start,
+        scope.end,
+        scope.history_until,
+        logged,
+    )
+    return assemble_all(map(read_part, filter(scope.needs, samples)), wanted)
+
+
+def _notes(logs: list[Log], scope: Scope) -> Iterator[str]:
+    if repeating := [log for log in logs if log.whole.repeated]:
+        records = count(sum(log.whole.repeated for log in repeating), "record")
+        more = f" and {count(len(repeating) - 1, 'more file')}" if len(repeating) > 1 else ""
+        yield (
+            f"Counted once: {records} of {repeating[0].name}{more} that another log holds too, as an "
+            "overlapping export or a copy does. Logs of different machines each need their own --host."
+        )
+    if scope.summed_until is not None:
+        yield (
+            f"To save memory, counters before {iso(scope.summed_until)} are summed in steps of "
+            f"{duration(scope.steps[-1][1] / NANOSECONDS)}, which hides shorter spikes. To see every "
+            "reading, choose a shorter period with --last, or --from and --to."
+        )
+
+
+def _row_groups(part: Part) -> Iterator[RowGroup]:
+    filesystem, path = part.location.filesystem, part.location.path
+    footer: pq.FileMetaData = from_part(filesystem, path, lambda file: file.metadata)
+    columns = [footer.schema.names.index(name) for name in ("arrival", "completion")]
+    for index in range(footer.num_row_groups):
+        group = footer.row_group(index)
+        arrival, completion = (group.column(column).statistics for column in columns)
+        last_completion = completion.max_raw if completion.has_min_max else None
+        extents = (arrival.min_raw, arrival.max_raw, last_completion)
+        yield RowGroup(filesystem, path, index, group.num_rows, *extents, completion.null_count > 0)
+
+
+def _summary(log: Log, origin: str) -> SourceSummary:
+    whole, counts = log.whole, log.whole.counts
+    return SourceSummary(
+        log.name,
+        log.format,
+        whole.kept,
+        counts.rejected,
+        counts.skipped + counts.pending,
+        whole.first,
+        whole.last,
+        whole.facts.clock,
+        tuple(device.name for device in whole.facts.devices),
+        log.key,
+        origin,
+        log.options.host,
+        whole.outliers,
+        whole.span,
+    )

@@ -1,0 +1,112 @@
+"""How much of a store a period needs. Times are nanoseconds since the epoch.
+
+The period itself is chosen when the records are measured. What is read here only has to be sure to hold it.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from oplaws.options import Options
+from oplaws.store.blocks import blocks_of
+from oplaws.store.parts import Part
+from oplaws.units import DAY, HOUR, NANOSECONDS, to_datetime
+
+# How far outside the period a part can lie and still matter: for the other visits of a job or spans of a
+# trace, or for the reading before. Events and snapshots have no such bound, and are all read.
+MARGIN_SECONDS = {"visits": HOUR, "spans": HOUR, "samples": HOUR, "intervals": 0, "readings": 2 * DAY}
+
+SURE_ROWS = 2**15  # more records than can be strays
+MOST_HISTORY_ROWS = 2**18  # of counters before the period, beyond which they are summed
+MOST_DETAILED_ROWS = 4_000_000  # of counters in the period
+
+_PLACEHOLDERS = 120 * 365 * DAY * NANOSECONDS  # no real record is dated after 2090
+_EARLIEST = -(2**63) + 1
+_STEPS = (60, 300, HOUR)  # seconds, each of which divides every longer window
+_FEWEST_STEPS = 200  # in a stretch, which has about as many windows
+_COUNTERS = ("intervals", "readings")
+_OF_REQUESTS = ("visits", "spans", "events", "snapshots")
+
+
+@dataclass(frozen=True)
+class Scope:
+    """What to read. Each bound may be open."""
+
+    start: int | None = None
+    end: int | None = None
+    history_until: int | None = None  # what is earlier serves only a forecast
+    # Counters that end by each moment are summed in steps of so many nanoseconds. The earlier comes first.
+    steps: tuple[tuple[int, int], ...] = ()
+    zone_offset: int = 0  # steps begin on the local clock's round times, as windows do
+    summed_until: int | None = None  # set where that reaches into the period
+
+    def bounds(self, table: str) -> tuple[int | None, int | None]:
+        """The stretch in which rows of a table matter."""
+        if table not in MARGIN_SECONDS:
+            return None, None
+        margin = round(MARGIN_SECONDS[table] * NANOSECONDS)
+        return (
+            None if self.start is None else self.start - margin,
+            None if self.end is None else self.end + margin,
+        )
+
+    def needs(self, part: Part) -> bool:
+        """Whether any of its rows may matter."""
+        return part.overlaps(*self.bounds(part.table))
+
+
+def scope_of(parts: Sequence[Part], options: Options, history: bool) -> Scope:
+    """With `history`, all that came before the period is read too, and the period before it in detail."""
+    counters = [part for part in parts if part.table in _COUNTERS]
+    # Requests set the period where there are any.
+    leading = [part for part in parts if part.table in _OF_REQUESTS]
+    unsure = bool(options.include or options.exclude) or any(p.table not in MARGIN_SECONDS for p in leading)
+    leading = leading or [part for part in parts if part.table in (*_COUNTERS, "samples")]
+    start = first = options.start
+    end = _PLACEHOLDERS if options.end is None else options.end
+    if options.last:
+        latest = end if options.end is not None else _back(leading, end, SURE_ROWS)
+        first = None if latest is None else max(latest - round(options.last * NANOSECONDS), _EARLIEST)
+        start = None if first is None or unsure else _back(leading, first, SURE_ROWS)
+    if history and first is not None:
+        length = options.last * NANOSECONDS if options.last else min(end, _last(leading)) - first
+        start, first = None, max(first - max(round(length), 0), _EARLIEST)
+
+    steps, summed_until = [], None
+    if start is None and first is not None and _back(counters, first, MOST_HISTORY_ROWS) is not None:
+        steps.append((first, _step(first - min(part.first or 0 for part in counters))))
+    if (crowded := _back(counters, end, MOST_DETAILED_ROWS)) is not None and crowded > (first or _EARLIEST):
+        since = min(part.first or 0 for part in counters) if first is None else first
+        step = _step((min(end, _last(counters)) - since) // (2 if history and first else 1))
+        if options.window is None or options.window * NANOSECONDS % step == 0:
+            steps.append((summed_until := crowded, step))
+    offset = to_datetime(steps[0][0], options.read.zone).utcoffset() if steps else None
+    shift = round(offset.total_seconds()) * NANOSECONDS if offset else 0
+    return Scope(start, options.end, first if start is None else None, tuple(steps), shift, summed_until)
+
+
+def _back(parts: Sequence[Part], moment: int, rows: int) -> int | None:
+    """A time from which at least so many rows begin before the moment. None if there are not that many."""
+    earlier = sorted((p for p in parts if (p.first or 0) < moment), key=lambda part: -(part.first or 0))
+    if sum(part.rows for part in earlier) < rows:
+        return None
+    # Parts that lie wholly before the moment say how far back to look, and row groups say it more closely.
+    found, floor = 0, _EARLIEST
+    for part in (part for part in earlier if (part.last or 0) <= moment):
+        if (found := found + part.rows) >= rows:
+            floor = part.first or 0
+            break
+    found, near = 0, blocks_of(part for part in earlier if (part.last or 0) >= floor)
+    for block in sorted((block for block in near if block.last <= moment), key=lambda block: -block.first):
+        if (found := found + block.rows) >= rows:
+            return block.first
+    return None
+
+
+def _last(parts: Sequence[Part]) -> int:
+    real = (time for part in parts for time in (part.first, part.last) if time and time < _PLACEHOLDERS)
+    return max(real, default=0)
+
+
+def _step(length: int) -> int:
+    fitting = (step for step in _STEPS if step * NANOSECONDS * _FEWEST_STEPS <= 2 * length)
+    return round(max(fitting, default=_STEPS[0]) * NANOSECONDS)
