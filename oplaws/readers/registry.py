@@ -1,16 +1,15 @@
 """Every reader, and the choice of one for a file. A reader is imported only when it is tried."""
 
-import re
 from collections.abc import Iterator, Sequence
 from importlib import import_module
 from typing import cast
 
 from oplaws.errors import UsageError, suggest
-from oplaws.readers.parsing.lines import head_lines
+from oplaws.readers.containers import WRAPPERS, Unwrapping, unwrap, wrapper_of
+from oplaws.readers.near_misses import unrecognised
 from oplaws.readers.parsing.refusal import NotALogError
 from oplaws.readers.parsing.text import binary_kind
 from oplaws.readers.protocol import Chunk, Reader
-from oplaws.units import printable
 
 # In the order in which they are tried: a format comes before any looser one that might also claim its files.
 MODULES = (
@@ -19,6 +18,7 @@ MODULES = (
     "traces.otlp",
     "traces.otlp_document",
     "traces.jaeger",
+    "traces.zipkin",
     "load_tests.k6",
     "linux.iostat_json",
     "linux.sadf_json",
@@ -26,10 +26,13 @@ MODULES = (
     "linux.iostat",
     "linux.sar",
     "linux.diskstats",
+    "linux.vmstat",
     "batch.sacct",
     "batch.swf",
     "load_tests.jmeter",
     "load_tests.pgbench",
+    "load_tests.locust",
+    "load_tests.gatling",
     "web.haproxy",
     "web.w3c",
     "web.elb",
@@ -38,6 +41,8 @@ MODULES = (
     "tables.json_table",
     "web.access_json",
     "web.access_log",
+    "databases.postgres",
+    "databases.mysql",
     "tables.jsonl",
     "tables.delimited",
     "tables.parquet",
@@ -51,6 +56,9 @@ _FAMILIES = {
     "istio": ("web.access_json", "web.envoy", "web.access_log"),
     "envoy": ("web.access_json", "web.envoy", "web.access_log"),
     "traefik": ("web.access_json", "web.traefik"),
+    "mariadb": ("databases.mysql",),
+    "postgresql": ("databases.postgres",),
+    "tomcat": ("web.access_json", "web.access_log"),
     "caddy": ("web.access_json",),
     "iis": ("web.w3c",),
     "alb": ("web.elb",),
@@ -62,20 +70,8 @@ _FAMILIES = {
     "tsv": ("tables.delimited",),
 }
 
-# Files that hold what is wanted, in a shape that no reader takes.
-_SADF = "sadf's output in a layout that is not read. Export it with: sadf -d FILE -- -u -P ALL -d -p"
-_NEAR_MISSES = {
-    rb'"localEndpoint"\s*:': "a list of Zipkin spans. Export the traces as OTLP or Jaeger JSON.",
-    rb"^\s*\[\s*\{": "a JSON array in which no key names a time. Name its keys with --column ROLE=KEY.",
-    rb"^\d[\d_+]*\|.*\d-\d\dT\d\d:": (
-        "like sacct's output with no header. Give --format sacct, and its list of columns as --log-format."
-    ),
-    rb"(?m)^\S+\t\d+\t[-\d: ]+(UTC)?\t\S+\t[%a-z]\S*\t[\d.,]+\r?$": _SADF,  # -p, the default
-    rb"(?m)^\d\d:\d\d:\d\d( UTC)?; [\w%/-]+; -?\d+; ": _SADF,  # -r
-    rb"<!DOCTYPE sysstat": _SADF,  # -x
-}
-_OPENING_BYTES = 1024
-_SHOWN_CHARACTERS = 80
+# A bare time before each line may be the only one that these have, or a table's first column.
+_NEVER_STAMPED = ("linux.", "tables.delimited")
 
 
 def readers(modules: Sequence[str] = MODULES) -> Iterator[Reader]:
@@ -85,7 +81,10 @@ def readers(modules: Sequence[str] = MODULES) -> Iterator[Reader]:
 
 
 def by_name(name: str) -> Reader:
-    """The reader with this NAME."""
+    """The reader with this NAME, which may be that of a format in a container's wrapper."""
+    inner, _, wrapper = name.partition("+")
+    if wrapper in WRAPPERS:
+        return cast(Reader, Unwrapping.around(by_name(inner), wrapper))
     for reader in readers():
         if name == reader.NAME:
             return reader
@@ -95,28 +94,35 @@ def by_name(name: str) -> Reader:
 
 def choose(head: Chunk) -> Reader:
     """The reader of a binary table; or the one that `--format` names; or the first to recognise the file."""
-    name = binary_kind(head.data) or (head.options.format or "").lower()
+    if kind := binary_kind(head.data):
+        return by_name(kind)
+    name = (head.options.format or "").lower()
+    if (wrapper := wrapper_of(head)) and "+" not in name:
+        inside = unwrap(head, wrapper).chunk
+        modules = [each for each in MODULES if wrapper != "stamped" or not each.startswith(_NEVER_STAMPED)]
+        inner = _named_or_first(inside, name, modules)
+        certain = wrapper in ("docker", "cri")
+        if inner and inner.LAYOUT != "document" and (certain or _fits_better(inner, inside, head, modules)):
+            return cast(Reader, Unwrapping.around(inner, wrapper))
+        if certain and not (name or head.options.column):
+            raise NotALogError(f"{head.path}: in this container's log, {unrecognised(inside)}")
+    if reader := _named_or_first(head, name, MODULES):
+        return reader
+    raise NotALogError(f"{head.path}: {unrecognised(head)}")
+
+
+def _named_or_first(head: Chunk, name: str, modules: Sequence[str]) -> Reader | None:
     if name in _FAMILIES:
         *others, last = readers(_FAMILIES[name])
         return next((reader for reader in others if reader.recognises(head)), last)
     if name:
         return by_name(name)
-    for reader in readers():
-        if reader.recognises(head):
-            return reader
-    raise NotALogError(f"{head.path}: {_unrecognised(head)}")
+    return next((reader for reader in readers(modules) if reader.recognises(head)), None)
 
 
-def _unrecognised(head: Chunk) -> str:
-    first = next((line.strip() for line in head_lines(head) if line.strip()), None)
-    if first is None:
-        return "the file is empty."
-    for opening, what in _NEAR_MISSES.items():
-        if re.search(opening, head.data[:_OPENING_BYTES]):
-            return f"this is {what}"
-    shown = printable(first[:_SHOWN_CHARACTERS]) + ("..." if len(first) > _SHOWN_CHARACTERS else "")
-    return (
-        f"the format is not recognised. The file begins: {shown}\n"
-        "A table needs a header such as device,arrival,completion, or its columns named with --column "
-        "ROLE=HEADER. For an access log give --log-format; for anything else, name the format with --format."
-    )
+def _fits_better(inner: Reader, inside: Chunk, head: Chunk, modules: Sequence[str]) -> bool:
+    """What looks like a prefix may be a part of the format, as --log-format or --format says."""
+    from oplaws.readers.web.access_log import fits_log_format
+
+    described = fits_log_format(head) and not fits_log_format(inside)
+    return inner in readers(modules) and inner.recognises(inside) and not described

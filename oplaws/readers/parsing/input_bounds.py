@@ -13,6 +13,7 @@ MOST_DEVICES = 10_000
 MOST_CLASSES = 10_000
 MOST_CELLS = 50_000_000  # in a sheet of a workbook, the empty ones too
 
+_NESTING_BYTES = 1 << 23  # looked at together, up to the end of a line
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"\n'))
 _ESCAPE = re.compile(rb'\\[\\"]')
 
@@ -64,19 +65,31 @@ def check_cells(count: int, path: str) -> None:
 
 def check_nesting(data: bytes, path: str) -> None:
     """Refuse JSON, or JSON Lines, nested deeper than DEEPEST_JSON. Parsers recurse, and would overflow."""
+    depth = highest = start = 0
+    while start < len(data):
+        end = data.find(b"\n", start + _NESTING_BYTES) + 1 or len(data)
+        steps, newlines = _steps(data[start:end])
+        # Lines cut short leave brackets open, so depth across lines counts only if it is closed again.
+        depths = depth + np.cumsum(steps, dtype=np.int32)
+        peaks = np.maximum(np.maximum.accumulate(depths), highest)
+        deepest = max(_running_total(steps, newlines).max(initial=0), (peaks - depths).max(initial=0))
+        depth, highest, start = depth + int(steps.sum()), int(peaks.max(initial=highest)), end
+        if deepest <= DEEPEST_JSON:
+            continue
+        raise InputError(
+            f"{path}: the JSON is nested deeper than the limit of {DEEPEST_JSON} levels. "
+            "Check that this is a log."
+        )
+
+
+def _steps(data: bytes) -> tuple[np.ndarray, np.ndarray]:
+    """For each mark of structure: its change in depth, and whether it is a newline."""
     plain = _ESCAPE.sub(b"", data) if b"\\" in data else data
     marks = np.frombuffer(plain.translate(None, _NOT_STRUCTURE).replace(b'""', b""), np.uint8)
     quoted = _running_total(marks == ord('"'), marks == ord("\n")) & 1
     steps = np.isin(marks, list(b"[{")).astype(np.int8) - np.isin(marks, list(b"]}"))
     steps[quoted == 1] = 0
-    # Lines cut short leave brackets open, so depth across lines counts only if it is closed again.
-    depth = np.cumsum(steps, dtype=np.int32)
-    within_line = _running_total(steps, marks == ord("\n")).max(initial=0)
-    if max(within_line, (np.maximum.accumulate(depth) - depth).max(initial=0)) > DEEPEST_JSON:
-        raise InputError(
-            f"{path}: the JSON is nested deeper than the limit of {DEEPEST_JSON} levels. "
-            "Check that this is a log."
-        )
+    return steps, marks == ord("\n")
 
 
 def _running_total(steps: np.ndarray, restart: np.ndarray) -> np.ndarray:

@@ -23,14 +23,25 @@ def values_of(lines: pa.Array, key: str) -> pa.Array:
     """The text of the key's first plain value in each line, still escaped. Null where it has none."""
     found = pc.extract_regex(lines, rf'"{re.escape(key)}"\s*:\s*(?P<value>{_VALUE})')
     text = found.flatten()[0]
-    return pc.if_else(pc.equal(text, "null"), "", pc.ascii_trim(text, '"'))
+    trimmed = pc.ascii_trim(text, '"')
+    if (cut := pc.ends_with(text, '\\""').fill_null(False)).true_count:  # its last quote but one is its own
+        trimmed = pc.replace_with_mask(trimmed, cut, pc.utf8_slice_codeunits(text.filter(cut), 1, -1))
+    return pc.if_else(pc.equal(text, "null"), "", trimmed)
 
 
 def unescaped(values: pa.Array) -> pa.Array:
     """Text with its JSON escapes undone, where it has any and they are valid."""
     escaped = pc.match_substring(values, "\\").fill_null(False)
+    if not escaped.true_count:
+        return values
     distinct = values.filter(escaped).dictionary_encode()
-    plain = pa.array([_decoded(text) for text in distinct.dictionary.to_pylist()], pa.string())
+    texts = distinct.dictionary.to_pylist()
+    try:
+        plain = pa.array(json.loads('["' + '","'.join(texts) + '"]'), pa.string())  # at once, which is quick
+    except ValueError:
+        plain = pa.array([], pa.string())
+    if len(plain) != len(texts):
+        plain = pa.array(map(_decoded, texts), pa.string())
     return pc.replace_with_mask(values, escaped, plain.take(distinct.indices))
 
 

@@ -2,24 +2,19 @@
 
 import gc
 import json
-import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from oplaws.errors import InputError
-from oplaws.readers.parsing.input_bounds import check_nesting
-from oplaws.readers.protocol import Chunk
-
 # Exporters differ on whether a number is a number or a string, so here every one is a string.
 DECODER = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str, strict=False)
 MISSHAPEN = (pa.ArrowException, ValueError, TypeError, OverflowError, RecursionError)
-
-_SPACE = re.compile(r"\s*")
+AT_A_TIME = 5000  # values that are Python objects together
 
 
 @contextmanager
@@ -34,18 +29,14 @@ def collector_paused() -> Iterator[None]:
             gc.enable()
 
 
-def documents(chunk: Chunk) -> Iterator[Any]:
-    """Each of the JSON values that a file holds one after another. Those in an outer array count too."""
-    check_nesting(chunk.data, chunk.path)
-    text, at = chunk.data.decode(), 0
-    while (space := _SPACE.match(text, at)) and space.end() < len(text):
-        try:
-            value, at = DECODER.raw_decode(text, space.end())
-        except (json.JSONDecodeError, RecursionError) as error:
-            raise InputError(
-                f"{chunk.path}: the JSON is damaged or cut short ({error}). Export the traces again."
-            ) from None
-        yield from value if isinstance(value, list) else [value]
+def in_columns(values: Iterable[Any], shape: pa.DataType) -> tuple[pa.Array, list[str]]:
+    """A column of the values that have this shape, made a few at a time; and the text of the others."""
+    columns, misshapen, rest = [pa.array([], shape)], [], iter(values)
+    while some := list(islice(rest, AT_A_TIME)):
+        column, odd = as_column(some, shape)
+        columns.append(column.drop_null())
+        misshapen += [ascii(some[place])[:200] for place in odd]
+    return pa.concat_arrays(columns), misshapen
 
 
 def as_column(values: Sequence[Any], shape: pa.DataType) -> tuple[pa.Array, list[int]]:

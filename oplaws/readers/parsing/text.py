@@ -26,6 +26,10 @@ _REFUSED = {
     rb".{257}ustar[\x00 ]": "a tar archive. Unpack it, and name the folder.",
     rb"\x04\x22\x4d\x18": "compressed with lz4. Pipe it through lz4cat, or use gzip, bzip2, xz or zstd.",
     rb"SQLite format 3\x00": "an SQLite database. Export the table as CSV.",
+    rb"\x00{4}[\x05-\x14]3\.\d\d\.\d": (
+        "Gatling's binary log, which is not read. Give the server's access log for the same test."
+    ),
+    rb"\xd4\xc3\xb2\xa1|\x0a\x0d\x0d\x0a": "a packet capture. Give the server's access log.",
     rb"LPKSHHRH": "a systemd journal. Export it with: journalctl --file FILE -o cat",
 }
 _MARKS = (

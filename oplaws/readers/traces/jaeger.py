@@ -1,6 +1,7 @@
 """Jaeger's JSON, from its user interface or its `/api/traces`."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -9,11 +10,19 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from oplaws.errors import InputError
-from oplaws.readers.parsing.json_values import as_column, by_key, by_row, collector_paused, documents, items
+from oplaws.readers.parsing.json_cursor import Cursor
+from oplaws.readers.parsing.json_values import by_key, by_row, collector_paused, in_columns, items
 from oplaws.readers.parsing.lines import HEAD_BYTES, mask, numbers
-from oplaws.readers.protocol import REJECTS, Batch, Chunk, Layout, State
-from oplaws.readers.traces.span_table import ATTRIBUTES, RESOURCE, service_of, span_batch, stated_rates
-from oplaws.records import build
+from oplaws.readers.protocol import Batch, Chunk, Layout, State
+from oplaws.readers.traces.span_table import (
+    ATTRIBUTES,
+    EXPORT_AGAIN,
+    RESOURCE,
+    service_of,
+    span_batch,
+    stated_rates,
+    with_misshapen,
+)
 
 NAME = "jaeger"
 LAYOUT: Layout = "document"
@@ -47,12 +56,9 @@ def recognises(head: Chunk) -> bool:
 @collector_paused()
 def read(chunk: Chunk, state: State) -> Batch:
     """The spans of every trace. The copies that a download nests inside references are not among them."""
-    searches = [_traces(document, chunk) for document in documents(chunk)]
-    listed = [
-        _with_service(span, trace) for traces in searches for trace in traces for span in trace["spans"]
-    ]
-    spans, misshapen = as_column(listed, _SPAN)
-    spans = spans.drop_null()
+    found: list[int] = []
+    listed = (_with_service(span, trace) for trace in _traces(chunk, found) for span in trace["spans"])
+    spans, misshapen = in_columns(listed, _SPAN)
     pairs, rows = items(spans, "tags")
     tags = by_key(pairs.field("key"), pairs.field("value"), rows, len(spans), _TAGS)
     parent, follows = _parents(spans)
@@ -72,25 +78,34 @@ def read(chunk: Chunk, state: State) -> Batch:
         "end": pa.array(start + numbers(spans.field("duration"))),
         "failed": mask(pc.equal(tags["error"], "true")) | mask(pc.equal(tags["otel.status_code"], "ERROR")),
     }
-    batch = span_batch(columns, tags, "us", chunk, None)
-    texts = [ascii(listed[place])[:200] for place in misshapen]
-    odd = build(REJECTS, len(texts), {"reason": "not the shape of a Jaeger span", "text": texts})
-    notes = (_CAPPED,) if any(len(traces) in _USUAL_LIMITS for traces in searches) else ()
-    return replace(
-        batch, facts=replace(batch.facts, notes=notes), rejects=pa.concat_tables([odd, batch.rejects])
-    )
+    batch = with_misshapen(span_batch(columns, tags, "us", chunk, None), misshapen, "Jaeger")
+    notes = (_CAPPED,) if set(found) & set(_USUAL_LIMITS) else ()
+    return replace(batch, facts=replace(batch.facts, notes=notes))
 
 
-def _traces(document: Any, chunk: Chunk) -> list[dict[str, Any]]:
-    traces = document.get("data", [document]) or [] if isinstance(document, dict) else None
-    if not isinstance(traces, list) or not all(
-        isinstance(t, dict) and isinstance(t.get("spans"), list) for t in traces
-    ):
+def _traces(chunk: Chunk, found: list[int]) -> Iterator[dict[str, Any]]:
+    """Each trace in turn. `found` gets the number that each search found."""
+    cursor = Cursor(chunk, EXPORT_AGAIN)
+    for _ in cursor.documents():
+        rest = {}
+        found.append(0)
+        for key in cursor.keys() if cursor.peek() == "{" else [_checked(cursor.value(), chunk)]:
+            searched = key == "data" and cursor.peek() == "["
+            rest[key] = None if searched else cursor.value()
+            for _ in cursor.items() if searched else ():
+                found[-1] += 1
+                yield _checked(cursor.value(), chunk)
+        if "data" not in rest or rest["data"]:
+            yield _checked(rest, chunk)
+
+
+def _checked(trace: Any, chunk: Chunk) -> Any:
+    if not (isinstance(trace, dict) and isinstance(trace.get("spans"), list)):
         raise InputError(
             f"{chunk.path}: the JSON does not have the shape of Jaeger's traces (data, spans, processes). "
             "Save the answer of /api/traces as it comes."
         )
-    return traces
+    return trace
 
 
 def _with_service(span: Any, trace: dict[str, Any]) -> Any:

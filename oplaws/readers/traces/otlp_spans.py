@@ -24,10 +24,20 @@ _BASE64_ID = r"^([\w+/-]{11}=|[\w+/-]{22}==)$"
 
 def request_type(integer: pa.DataType, real: pa.DataType) -> pa.StructType:
     """The part of a request that is read, given the types of what the specification writes as numbers."""
-    text = pa.string()
-    value = pa.struct({"stringValue": text, "doubleValue": real})
-    attributes = {"attributes": pa.list_(pa.struct({"key": text, "value": value}))}
-    names = (
+    scopes = pa.list_(pa.struct({"spans": pa.list_(span_type(integer, real))}))
+    resources = pa.struct({"resource": resource_type(real), "scopeSpans": scopes})
+    return pa.struct({"resourceSpans": pa.list_(resources)})
+
+
+def resource_type(real: pa.DataType) -> pa.StructType:
+    """Of a resource, which has only attributes."""
+    value = pa.struct({"stringValue": pa.string(), "doubleValue": real})
+    return pa.struct({"attributes": pa.list_(pa.struct({"key": pa.string(), "value": value}))})
+
+
+def span_type(integer: pa.DataType, real: pa.DataType) -> pa.StructType:
+    """Of a span."""
+    texts = (
         "traceId",
         "spanId",
         "parentSpanId",
@@ -36,11 +46,12 @@ def request_type(integer: pa.DataType, real: pa.DataType) -> pa.StructType:
         "startTimeUnixNano",
         "endTimeUnixNano",
     )
-    span = dict.fromkeys(names, text) | {"kind": integer, "status": pa.struct({"code": integer})} | attributes
-    scopes = pa.list_(pa.struct({"spans": pa.list_(pa.struct(span))}))
-    return pa.struct(
-        {"resourceSpans": pa.list_(pa.struct({"resource": pa.struct(attributes), "scopeSpans": scopes}))}
-    )
+    others = {
+        "kind": integer,
+        "status": pa.struct({"code": integer}),
+        "attributes": resource_type(real)[0].type,
+    }
+    return pa.struct(dict.fromkeys(texts, pa.string()) | others)
 
 
 def with_usual_keys(data: bytes) -> bytes:
@@ -55,13 +66,21 @@ def unwrapped(request: object) -> object:
     return request.get("result", request.get("trace", request)) if isinstance(request, dict) else request
 
 
-def read_requests(requests: pa.Array, chunk: Chunk, lines: np.ndarray | None) -> Batch:
+def read_requests(requests: pa.Array, chunk: Chunk, lines: np.ndarray) -> Batch:
     """The spans of requests that are on these lines."""
     resources, request_of = items(requests, "resourceSpans")
     scopes, resource_of = items(resources, "scopeSpans")
     spans, scope_of = items(scopes, "spans")
     resource_of = resource_of.take(scope_of)
-    services = service_of(_attributes(pc.struct_field(resources, "resource"), RESOURCE))
+    span_lines = lines[request_of.take(resource_of).to_numpy()]
+    return read_spans(spans, pc.struct_field(resources, "resource"), resource_of, chunk, span_lines)
+
+
+def read_spans(
+    spans: pa.Array, resources: pa.Array, resource_of: pa.Array, chunk: Chunk, lines: np.ndarray | None
+) -> Batch:
+    """Spans, with the place of each one's resource, and its line if that tells where to look."""
+    services = service_of(_attributes(resources, RESOURCE))
     attributes = _attributes(spans, ATTRIBUTES)
 
     def text(*path: str) -> pa.Array:
@@ -81,8 +100,7 @@ def read_requests(requests: pa.Array, chunk: Chunk, lines: np.ndarray | None) ->
         "failed": pc.is_in(text("status", "code"), pa.array(_ERROR)),
         "rate": stated_rates(text("traceState")),
     }
-    span_lines = None if lines is None else lines[request_of.take(resource_of).to_numpy()]
-    return span_batch(columns, attributes, "ns", chunk, span_lines)
+    return span_batch(columns, attributes, "ns", chunk, lines)
 
 
 def _attributes(owners: pa.Array, wanted: tuple[str, ...]) -> dict[str, pa.Array]:

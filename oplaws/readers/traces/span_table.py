@@ -1,6 +1,7 @@
 """What the trace readers share: their spans checked, named alike and put in one table."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from oplaws.facts import DeviceFacts, Facts
 from oplaws.readers.parsing.lines import Lines, Rejects, mask, numbers
 from oplaws.readers.parsing.routes import LONGEST_ROUTE, MALFORMED, routes
 from oplaws.readers.parsing.times.timestamps import parse_times
-from oplaws.readers.protocol import Batch, Chunk
+from oplaws.readers.protocol import REJECTS, Batch, Chunk
 from oplaws.records import SPANS, SYSTEM, build
 from oplaws.units import NANOSECONDS, TIME_UNITS
 
@@ -23,6 +24,7 @@ ATTRIBUTES = (*_CALLEE, *_HOSTS, *_PRODUCTS, "sampler.type", "sampler.param")
 _INSTANCES = ("k8s.pod.name", "host.name", "hostname")
 RESOURCE = ("service.name", "service.namespace", *_INSTANCES)
 
+EXPORT_AGAIN = "Export the traces again."
 UNKNOWN_SERVICE = "unknown_service"  # as OpenTelemetry calls it
 LEAST_SAMPLING_RATE = 1e-12
 LONGEST_SPAN = 366 * 86_400  # seconds
@@ -76,6 +78,12 @@ def span_batch(
     if lines is None:
         rejected = rejected.set_column(0, "line", pa.nulls(len(rejected), pa.int64()))
     return Batch({"spans": table}, facts, rejected)
+
+
+def with_misshapen(batch: Batch, texts: list[str], program: str) -> Batch:
+    """The batch with values that are no spans among its rejects."""
+    odd = build(REJECTS, len(texts), {"reason": f"not the shape of a {program} span", "text": texts})
+    return replace(batch, rejects=pa.concat_tables([odd, batch.rejects]))
 
 
 def _present(text: pa.Array) -> pa.Array:

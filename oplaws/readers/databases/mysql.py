@@ -1,0 +1,83 @@
+"""The slow query log of MySQL, Percona Server and MariaDB.
+
+MySQL 5.7 and later stamp each entry's end to the microsecond, as `# Time:`. Otherwise there is only the whole
+second of `SET timestamp`, which is the start in MariaDB, and the end in older MySQL.
+"""
+
+import re
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from oplaws.facts import DeviceFacts, Facts
+from oplaws.readers.databases.statements import MYSQL, folded, rejects_without_text, slow_tail
+from oplaws.readers.parsing.entries import entries_of
+from oplaws.readers.parsing.lines import Lines, head_lines, mask, numbers
+from oplaws.readers.parsing.requests import batch_of, outcomes, stay
+from oplaws.readers.parsing.scanner import Scanner
+from oplaws.readers.parsing.times.timestamps import parse_times
+from oplaws.readers.protocol import Batch, Chunk, Layout, State
+
+NAME = "mysql"
+LAYOUT: Layout = "stream"
+
+DEVICE = "mysql"
+
+_BANNER = r"^\S.*, Version: .* started with:"
+_FIRST = re.compile(r"# Query_time: [\d.]+ +Lock_time: ")
+_STATEMENT = r"(?m)^SET [^\n]*timestamp=[\d.]+;\r?\n"
+_FIELDS = {
+    "duration": r"# Query_time: (?P<value>\S+)",
+    "fine": r"^# Time: (?P<value>\d{4}-\S+)",
+    "coarse": r"timestamp=(?P<value>[\d.]+);",
+    "error": r" (?:Last_errno|Errno): (?P<value>\d+)",
+}
+
+
+def recognises(head: Chunk) -> bool:
+    """Whether any of the first lines times a query."""
+    return any(map(_FIRST.match, head_lines(head, 200)))
+
+
+def read(chunk: Chunk, state: State) -> Batch:
+    """One visit for each statement. Banners, and commands such as Quit and Prepare, are skipped."""
+    entries = entries_of(chunk, _openings(Lines.of(chunk).text))
+    lines = entries.lines.where(pc.match_substring(entries.lines.text, "# Query_time: "))
+    lines = lines.where(~mask(pc.match_substring(lines.text, "\n# administrator command: ")))
+    halves = pc.split_pattern_regex(lines.text, _STATEMENT, max_splits=1)
+    statements = pc.list_slice(halves, 1, 2, return_fixed_size_list=True).values
+    headers = _headers(lines.text, statements)
+    fields = {name: pc.extract_regex(headers, pattern).flatten()[0] for name, pattern in _FIELDS.items()}
+    rejects, seconds = rejects_without_text(lines), numbers(fields["duration"])
+    first = "clock" not in state
+    if first and len(lines):
+        mariadb = mask(pc.match_substring(headers, "QC_hit:")).any()
+        fine = 2 * fields["fine"].null_count < len(lines)
+        state = {"clock": "fine" if fine else "coarse", "stamp": "start" if mariadb and not fine else "end"}
+    stamps = fields[state.get("clock", "fine")]
+    times = parse_times(stamps, chunk, "the time", state.get("times"), unit="epoch")
+    columns = stay(times, seconds, state.get("stamp", "end"), rejects)
+    columns["class"] = folded(pc.replace_substring_regex(statements, r"(?s);\r?\n[^;]*$", ""), MYSQL)
+    if fields["error"].null_count < len(lines):
+        columns["outcome"] = outcomes(numbers(fields["error"]) > 0)
+    device = DeviceFacts(chunk.options.device or DEVICE, resolution=times.resolution)
+    facts = Facts(clock=times.clock, notes=slow_tail(seconds[rejects.keep], "long_query_time") * first)
+    state = state | {"times": times.state}
+    skipped = entries.used - len(lines)
+    return batch_of(
+        chunk, columns, rejects, device, facts, skipped=skipped, state=state, held_back=entries.held_back
+    )
+
+
+def _openings(lines: pa.Array) -> np.ndarray:
+    """An entry opens with its time; or with its user, where the second has not changed."""
+    time, user = (mask(pc.starts_with(lines, opening)) for opening in ("# Time: ", "# User@Host: "))
+    user[1:] &= ~time[:-1]
+    return time | user | mask(pc.match_substring_regex(lines, _BANNER))
+
+
+def _headers(entries: pa.Array, statements: pa.Array) -> pa.Array:
+    """Each entry up to its statement, in which the same words might stand."""
+    text = Scanner(entries)
+    return text.between(text.starts, text.ends - pc.binary_length(statements).fill_null(0).to_numpy())

@@ -1,0 +1,79 @@
+"""Walking through a large JSON text, so that only one small value at a time becomes Python objects."""
+
+import json
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from oplaws.errors import InputError
+from oplaws.readers.parsing.input_bounds import check_nesting
+from oplaws.readers.parsing.json_values import DECODER
+from oplaws.readers.protocol import Chunk
+
+_NEXT = re.compile(r"\s*(.?)", re.S)
+
+
+class Cursor:
+    """A place in a file's JSON. At each step of an iterator, the caller must use up one value."""
+
+    def __init__(self, chunk: Chunk, cure: str) -> None:
+        """`cure` ends the message about a damaged file."""
+        check_nesting(chunk.data, chunk.path)
+        self._text, self._at = chunk.data.decode(), 0
+        self._path, self._cure = chunk.path, cure
+
+    def peek(self) -> str:
+        """The first character of the next value, or nothing at the end."""
+        found = _NEXT.match(self._text, self._at)
+        assert found
+        self._at = found.start(1)
+        return found[1]
+
+    def value(self) -> Any:
+        """The next value whole, with its numbers as text."""
+        self.peek()
+        try:
+            value, self._at = DECODER.raw_decode(self._text, self._at)
+        except (json.JSONDecodeError, RecursionError) as error:
+            raise self._damaged(error) from None
+        return value
+
+    def documents(self) -> Iterator[None]:
+        """Stop at each of the values that a file holds one after another, or in outer arrays."""
+        while self.peek():
+            yield from self._flattened()
+
+    def items(self) -> Iterator[None]:
+        """Stop at each item of the array that comes next."""
+        return self._between("[", "]")
+
+    def keys(self) -> Iterator[str]:
+        """Stop at each value of the object that comes next, and give its key."""
+        for _ in self._between("{", "}"):
+            key = self.value()
+            self._take(":")
+            yield str(key)
+
+    def _flattened(self) -> Iterator[None]:
+        if self.peek() != "[":
+            yield
+            return
+        for _ in self.items():
+            yield from self._flattened()
+
+    def _between(self, opening: str, closing: str) -> Iterator[None]:
+        self._take(opening)
+        if self.peek() != closing:
+            yield
+            while self.peek() == ",":
+                self._at += 1
+                yield
+        self._take(closing)
+
+    def _take(self, mark: str) -> None:
+        if self.peek() != mark:
+            raise self._damaged(json.JSONDecodeError(f"Expecting {mark!r}", self._text, self._at))
+        self._at += 1
+
+    def _damaged(self, error: Exception) -> InputError:
+        return InputError(f"{self._path}: the JSON is damaged or cut short ({error}). {self._cure}")
