@@ -1,7 +1,6 @@
 """`oplaws.report`."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Unpack
@@ -64,7 +63,7 @@ def write_report(
     check_outputs(outputs, FORMATS, sources)
     with (
         open_workers(options.scheduler) as workers,
-        open_sources(sources, replace(options, start=None, last=None), workers) as dataset,
+        open_sources(sources, options, workers, history=True) as dataset,
     ):
         found = contents(Periods(dataset, options, workers), limits)
     for path in outputs:
