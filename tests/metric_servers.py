@@ -48,10 +48,13 @@ def running(command, ready):
 
 
 def backfill(folder, openmetrics):
+    """`openmetrics` is the text, or its pieces."""
     folder.mkdir(parents=True, exist_ok=True)
-    (folder / "samples.txt").write_text(openmetrics)
+    with (folder / "samples.txt").open("w") as file:
+        file.writelines([openmetrics] if isinstance(openmetrics, str) else openmetrics)
     blocks = ["create-blocks-from", "openmetrics", "--max-block-duration=500h", folder / "samples.txt"]
     subprocess.run(["promtool", "tsdb", *blocks, folder / "data"], check=True, capture_output=True)
+    (folder / "samples.txt").unlink()
 
 
 @contextmanager

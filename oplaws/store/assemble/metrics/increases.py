@@ -14,6 +14,7 @@ SMALLEST_RESET = 1 / 8  # of a counter's value; a smaller fall is two scrapes ou
 _MISSED_SCRAPES = 3.0  # so many intervals are no gap, however rarely a series is scraped
 _ERRATIC = 0.2  # of a counter's samples, which fall
 _FEWEST_FALLS = 10
+_AVERAGED_SCRAPES = 15  # of an occupancy, since a pool that is full at one scrape is full by chance
 _MOST_AT_BIRTH = 50  # times its fastest rise; a first value above that is an old counter's, with new labels
 _SMALL = 1000  # a first value that is believed in any case
 
@@ -86,6 +87,8 @@ def running_total(series: Series, target: Spans) -> Total:
     times, values = series.samples()
     if series.is_gauge:
         broken, _ = _breaks(series, times, values)
+        if series.is_occupancy:
+            values = _running_mean(times, values, _AVERAGED_SCRAPES * series.scrape)
         area = np.where(broken, 0, np.diff(times) * (values[1:] + values[:-1]) / (2 * SECOND))
         return Total(times, np.append(0, np.cumsum(area)), _spans(times, broken))
     falls = int((values[1:] < values[:-1] * (1 - SMALLEST_RESET)).sum())
@@ -107,6 +110,12 @@ def running_total(series: Series, target: Spans) -> Total:
         before = np.append(0, total)[opens[born]]
         times, total = np.insert(times, opens[born], since[born]), np.insert(total, opens[born], before)
     return Total(times, total, Spans(since.astype(np.int64), spans.end), int(reset.sum()), erratic)
+
+
+def _running_mean(times: np.ndarray, values: np.ndarray, width: float) -> np.ndarray:
+    low, high = np.searchsorted(times, times - width / 2), np.searchsorted(times, times + width / 2, "right")
+    running = np.append(0, np.cumsum(values))
+    return (running[high] - running[low]) / (high - low)
 
 
 def _without_dips(times: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

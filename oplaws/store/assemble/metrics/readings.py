@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from oplaws.readers.metrics.presets import COUNTERS, POD_OWNER, REPLICASET_OWNER, Preset
+from oplaws.readers.metrics.presets import COUNTERS, OCCUPANCIES, POD_OWNER, REPLICASET_OWNER, Preset
 from oplaws.readers.metrics.selectors import NAME, Labels, Matcher, Selector, matches
 from oplaws.store.assemble.metrics.increases import Spans, Total, running_total, spans_of
 from oplaws.store.assemble.metrics.labels import Workloads, is_replica, normalised
@@ -52,14 +52,14 @@ class Catalog:
         self.unknown: Counter[str] = Counter()
         self.unmatched = 0
         self._match = match
-        self._uses: dict[str, dict[tuple[Preset, Selector], bool]] = defaultdict(dict)
+        self._uses: dict[str, dict[tuple[Preset, Selector], str]] = defaultdict(dict)
         for preset in presets:
             for quantity, formulas in preset.quantities.items():
                 for selector in (each for formula in formulas for each in formula.selectors):
-                    self._uses[selector.metric][preset, selector] = quantity not in COUNTERS
+                    self._uses[selector.metric][preset, selector] = quantity
             if preset.histogram:
                 buckets = preset.histogram.with_suffix("_bucket")
-                self._uses[buckets.metric][preset, buckets] = False
+                self._uses[buckets.metric][preset, buckets] = "completions"
 
     def series(self, labels: Labels) -> Series | None:
         """An empty series for these labels, if a preset reads them."""
@@ -71,10 +71,10 @@ class Catalog:
             return Series(usual, is_gauge=True)
         if metric not in self._uses:
             self.unknown[metric] += 1
-        gauge = [
-            is_gauge for (_, each), is_gauge in self._uses.get(metric, {}).items() if each.selects(usual)
-        ]
-        return Series(usual, gauge[0]) if gauge else None
+        for (_, selector), quantity in self._uses.get(metric, {}).items():
+            if selector.selects(usual):
+                return Series(usual, quantity not in COUNTERS, quantity in OCCUPANCIES)
+        return None
 
     def readings(self, every: Sequence[Series]) -> list[Reading]:
         """The series, sorted into devices, instances and the things that they count."""

@@ -27,6 +27,7 @@ class Series:
 
     labels: Labels
     is_gauge: bool
+    is_occupancy: bool = False  # a gauge of the requests that were there at each scrape
     scrape: float = math.inf  # the usual time between its samples, before any thinning
     pieces: list[tuple[np.ndarray, np.ndarray]] = field(default_factory=list)
 
