@@ -1,7 +1,10 @@
 """The one exception family. The command line prints any of these without a traceback and exits 2."""
 
+import re
 from collections.abc import Iterable
 from difflib import get_close_matches
+
+TRACEBACK = "OPLAWS_TRACEBACK"  # the environment variable that asks for one
 
 
 class OplawsError(Exception):
@@ -22,6 +25,24 @@ class StoreError(OplawsError):
 
 class UnstableError(OplawsError, ValueError):
     """Work arrives faster than it can be served, so the queue has no steady state."""
+
+
+def described(error: BaseException) -> str:
+    """Any failure as a message for the user."""
+    if isinstance(error, OplawsError):
+        return str(error)
+    if isinstance(error, KeyboardInterrupt | SystemExit):
+        return "The run was stopped before it finished."
+    if isinstance(error, MemoryError):
+        return "Out of memory. Choose a shorter period with --last, or --from and --to, or give fewer logs."
+    if isinstance(error, OSError):
+        text = f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror or error}."
+    else:
+        text = (
+            f"An unexpected error stopped oplaws ({type(error).__name__}: {error}). Unless the machine is "
+            f"short of memory, this is a bug: run it again with {TRACEBACK}=1, and report what it prints."
+        )
+    return re.sub(r"://\S*@", "://", text)  # a library may quote a URL with its password
 
 
 def suggest(word: str, known: Iterable[str]) -> str:

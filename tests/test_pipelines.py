@@ -14,9 +14,13 @@ import pandas as pd
 import pytest
 import queues
 import yaml
+from click.testing import CliRunner
+from store_logs import write
 
 import oplaws
+from oplaws.cli import main
 from oplaws.errors import InputError, UsageError
+from oplaws.verbs.check import run_check
 
 RECIPES = Path(__file__).parent.parent / "pipelines/recipes"
 SOURCE = '[[sources]]\npath = "logs"\n'
@@ -159,3 +163,78 @@ def test_one_bad_log_is_an_error_but_stops_no_output(pipeline, tmp_path):
 def test_a_mistake_is_named_by_its_key_before_anything_runs(pipeline, text, message):
     with pytest.raises(UsageError, match=r"nightly\.toml: .*" + message):
         oplaws.run(pipeline(text))
+
+
+CHECKED = f"""store = "store"
+metrics = "m.prom"
+servers = 1
+{SOURCE}[check]
+limit = "utilization=99%"
+output = ["c.xml", "c.md", "c.json"]
+"""
+
+
+def raising(error):
+    def fail(*arguments):
+        raise error
+
+    return lambda folder, patch: patch.setattr("oplaws.verbs.run.run_check", fail)
+
+
+def writing(name, text):
+    return lambda folder, patch: (folder / name).write_text(text)
+
+
+@pytest.mark.parametrize(
+    ("harm", "status", "ingest_failed", "message"),
+    [
+        (writing("store/oplaws-manifest.json", "{"), 2, 1, "manifest is damaged"),
+        (lambda folder, patch: shutil.rmtree(folder / "logs"), 2, 1, "no such file"),
+        (writing("nightly.toml", CHECKED.replace("servers", "severs")), 2, 1, "no such key"),
+        (raising(MemoryError()), 2, 0, "Out of memory"),
+        (raising(KeyError("s3://me:secret@logs")), 2, 0, "(KeyError: 's3://logs')"),
+        (raising(SystemExit(143)), 143, 0, "stopped before it finished"),
+    ],
+    ids=["manifest", "logs", "pipeline file", "memory", "bug", "SIGTERM"],
+)
+def test_a_failed_run_leaves_no_pass(
+    cli, pipeline, tmp_path, monkeypatch, harm, status, ingest_failed, message
+):
+    def state():
+        found = metrics(tmp_path / "m.prom")
+        own = [found[f'oplaws_{name}{{pipeline="nightly"}}'] for name in ("run_failed", "ingest_failed")]
+        return *own, found['oplaws_check_verdict{pipeline="nightly",verdict="pass"}']
+
+    cli("run", path := pipeline(CHECKED))
+    assert state() == (0, 0, 1)
+    harm(tmp_path, monkeypatch)
+    failed = CliRunner().invoke(main, ["run", str(path)], catch_exceptions=False)
+    assert failed.exit_code == status
+    assert message in failed.stderr or status == 143
+    assert state() == (1, ingest_failed, 0)
+    assert message in ElementTree.parse(tmp_path / "c.xml").find(".//error").get("message")
+    assert (tmp_path / "c.md").read_text().startswith("### Latency check: error")
+    assert json.loads((tmp_path / "c.json").read_text())["verdict"] is None
+
+
+def test_a_pipeline_file_that_is_not_toml_still_fails_in_its_metrics(cli, pipeline, tmp_path):
+    cli("run", pipeline(CHECKED + "[report"), status=2)
+    assert metrics(tmp_path / "m.prom")['oplaws_run_failed{pipeline="nightly"}'] == 1
+
+
+def test_the_metrics_show_a_run_that_has_not_ended(pipeline, tmp_path, monkeypatch):
+    def look(*arguments):
+        seen.append(metrics(tmp_path / "m.prom")['oplaws_run_in_progress{pipeline="nightly"}'])
+        return run_check(*arguments)
+
+    oplaws.run(path := pipeline(CHECKED))
+    seen = []
+    monkeypatch.setattr("oplaws.verbs.run.run_check", look)
+    oplaws.run(path)
+    assert [*seen, metrics(tmp_path / "m.prom")['oplaws_run_in_progress{pipeline="nightly"}']] == [1, 0]
+
+
+def test_a_pipeline_may_lie_in_a_folder_with_brackets(tmp_path):
+    write(tmp_path / "p[1]/logs/a.csv", range(5))
+    (tmp_path / "p[1]/p.toml").write_text('store = "store"\n[[sources]]\npath = "logs/*.csv"\n')
+    assert oplaws.run(tmp_path / "p[1]/p.toml").ingest.added == 5

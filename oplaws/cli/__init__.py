@@ -5,6 +5,8 @@ In come arguments; out come a printed result and an exit status. Each command ca
 """
 
 import logging
+import os
+import traceback
 from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
@@ -13,7 +15,7 @@ import click
 
 from oplaws import __version__
 from oplaws.cli.bars import show_progress
-from oplaws.errors import OplawsError
+from oplaws.errors import TRACEBACK, described
 from oplaws.progress import watcher
 from oplaws.units import printable
 
@@ -48,11 +50,13 @@ class _Commands(click.Group):
             ctx.exit(BAD_INPUT)
         except KeyboardInterrupt:  # click would exit 1, which means that a check failed
             ctx.exit(INTERRUPTED)
-        except OplawsError as error:
-            _tell(str(error))
-            ctx.exit(BAD_INPUT)
-        except OSError as error:
-            _tell(f"{error.filename}: {error.strerror}." if error.filename else f"{error.strerror or error}.")
+        except (click.ClickException, click.exceptions.Exit):
+            raise
+        except Exception as error:  # Python would exit 1 too
+            if os.environ.get(TRACEBACK):
+                _tell(traceback.format_exc())
+            traceback.clear_frames(error.__traceback__)  # which may hold all of the memory
+            _tell(described(error))
             ctx.exit(BAD_INPUT)
         finally:
             watcher.reset(watching)
@@ -68,5 +72,5 @@ def main() -> None:
     Example:
       oplaws analyze sample_logs/haproxy/exp1-u70.log.gz
 
-    Exit status: 0 done or passed, 1 check failed, 2 bad usage or input, 3 check inconclusive.
+    Exit status: 0 done or passed, 1 check failed, 2 any error, 3 check inconclusive.
     """

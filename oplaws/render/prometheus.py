@@ -1,13 +1,14 @@
 """The headline figures of a run, in Prometheus's text format, for node_exporter's textfile collector."""
 
 import math
+import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime, time
 
 from oplaws.diagnose.diagnosis import Diagnosis
 from oplaws.findings import SEVERITIES
-from oplaws.reporting.runway import Runway
+from oplaws.reporting.runway import Runway, strictest
 from oplaws.store.ingested import Ingested
 from oplaws.units import NANOSECONDS, printable
 
@@ -15,7 +16,9 @@ Sample = tuple[str, dict[str, str], float]
 
 METRICS = {
     "run_timestamp_seconds": "When the pipeline last ran.",
-    "ingest_failed": "1 if a log could not be read, so that the figures lack it.",
+    "run_failed": "1 if the last run ended in an error of any kind.",
+    "run_in_progress": "1 from the start of a run to its end. It stays 1 if the run is killed.",
+    "ingest_failed": "1 if the last run did not store every log.",
     "added_records": "Records that the last run added.",
     "rejected_records": "Records in the logs that could not be used.",
     "period_end_timestamp_seconds": "The end of the period measured. It stops moving when the logs do.",
@@ -48,14 +51,23 @@ def textfile(samples: Sequence[Sample], pipeline: str) -> str:
     )
 
 
-def run_samples(now: datetime, ingested: Ingested | None, verdict: str | None) -> Iterator[Sample]:
-    """Those of the run itself. Nothing was `ingested` where a log could not be read."""
+def in_progress(text: str) -> str:
+    """A text file as it stands while the next run is under way."""
+    return re.sub(r"(?m)^(oplaws_run_in_progress\{.*\}) 0$", r"\1 1", text)
+
+
+def run_samples(
+    now: datetime, failed: bool, ingested: Ingested | None, verdict: str | None
+) -> Iterator[Sample]:
+    """Those of the run itself. The `verdict` is None with no check, and empty where the check gave none."""
     yield "run_timestamp_seconds", {}, round(now.timestamp())
+    yield "run_failed", {}, failed
+    yield "run_in_progress", {}, 0
     yield "ingest_failed", {}, ingested is None
     if ingested:
         yield "added_records", {}, ingested.added
         yield "rejected_records", {}, ingested.rejected
-    for each in ("pass", "fail", "inconclusive") if verdict else ():
+    for each in ("pass", "fail", "inconclusive") if verdict is not None else ():
         yield "check_verdict", {"verdict": each}, each == verdict
 
 
@@ -85,7 +97,7 @@ def analysis_samples(diagnosis: Diagnosis, runways: Sequence[Runway]) -> Iterato
             {"severity": severity},
             sum(finding.severity == severity for finding in diagnosis.findings),
         )
-    for runway in runways:
+    for runway in strictest(runways):
         for bound in ("earliest", "expected", "latest"):
             if day := getattr(runway.forecast, bound):
                 labels = {

@@ -39,7 +39,14 @@ def dataset_of(
 ) -> Dataset:
     """The records in scope. Visits that are assembled from fragments are written to `scratch`."""
     logs, parts = list(manifest.logs.values()), [part for part in manifest.parts if scope.needs(part)]
-    facts = Facts.merge([*(log.whole.facts for log in logs), Facts(notes=(*notes, *_notes(logs, scope)))])
+    losses = [
+        loss.described(manifest.logs) for loss in manifest.lost.values() if any(map(scope.needs, loss.parts))
+    ]
+    for loss in losses:
+        logging.getLogger("oplaws").warning(loss)
+    facts = Facts.merge(
+        [*(log.whole.facts for log in logs), Facts(notes=(*notes, *losses, *_notes(logs, scope)))]
+    )
     intervals, made = _Intervals(), ReadSummary()
 
     def assembled_visits() -> Iterator[tuple[str, pa.Table]]:

@@ -50,6 +50,11 @@ class File:
         """Whether its name gives reason to warn if it is in no known format. An error log's does not."""
         return not (self.plainly_not_a_log or _ERROR_LOG.fullmatch(self.location.base_name))
 
+    @property
+    def is_pipe(self) -> bool:
+        """Whether it can be read only once."""
+        return self.location.is_local and not os.path.isfile(self.location.path)
+
     @contextmanager
     def open(self) -> Iterator[tuple[BinaryIO, int]]:
         """Its bytes, which can be read twice even from a pipe, and when they last changed."""
@@ -140,14 +145,16 @@ def _walk(folder: Location, visited: set[str]) -> Iterator[File]:
 
 
 def _glob(pattern: Location) -> list[Location]:
-    """What matches `*`, `?`, `[...]` and `**`, as in a shell."""
+    """What matches `*`, `?`, `[...]` and `**`, as in a shell. A name that exists is no pattern."""
     segments = pattern.name.rstrip("/").split("/")
     wild = next((index for index, segment in enumerate(segments) if _GLOB.search(segment)), None)
     if wild is None:
         return []
-    path = pattern.path.rsplit("/", len(segments) - wild)[0] or "/"
     name = "/".join(segments[:wild]) or ("/" if wild else ".")
-    return list(_matches(Location(pattern.filesystem, path, name), segments[wild:]))
+    if pattern.is_local and "://" not in pattern.name:
+        return list(_matches(Location.of(name), segments[wild:]))
+    path, *rest = pattern.path.rsplit("/", len(segments) - wild)
+    return list(_matches(Location(pattern.filesystem, path or "/", name), rest))
 
 
 def _matches(folder: Location, segments: list[str]) -> Iterator[Location]:
@@ -155,6 +162,9 @@ def _matches(folder: Location, segments: list[str]) -> Iterator[Location]:
         yield folder
     elif folder.info().type == FileType.Directory and not is_store(folder):
         first, *rest = segments
+        if "*" not in first and (folder / first).info().type != FileType.NotFound:
+            yield from _matches(folder / first, rest)
+            return
         if first == "**":
             yield from _matches(folder, rest)
         for name in folder.children():

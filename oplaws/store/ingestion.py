@@ -15,6 +15,7 @@ from oplaws.readers import registry
 from oplaws.readers.parsing import input_bounds
 from oplaws.readers.parsing.refusal import NotALogError
 from oplaws.readers.parsing.text import open_content
+from oplaws.readers.unused_options import unused_options
 from oplaws.store import copies, rejects, tails
 from oplaws.store.discovery import NAME_THEM, File
 from oplaws.store.fingerprint import Openings, match, signature
@@ -71,12 +72,13 @@ class Ingestion:
 
     def add_all(self, files: list[tuple[File, ReadOptions]], required: bool = True) -> Iterator[InputError]:
         """Add each file, and yield the error of each that fails. If `required`, finding no log is one too."""
-        failed, passes = False, []
+        failed, passes, read = False, [], []
         with progress("Reading logs", sum(file.size for file, _ in files) or None) as advance:
             for file, options in files:
                 try:
                     with _position(advance, file.size) as report:
                         self.results.append(self._add(file, options, report))
+                    read.append((options, self.results[-1].format))
                 except _PassOver as passed:
                     self.passed_over.append(passed.file)
                     passes.append(passed)
@@ -90,7 +92,7 @@ class Ingestion:
             yield InputError("\n".join(map(str, sorted(passes, key=lambda p: not p.warn)[:SHOWN_FILES])))
             return
         self.doubts = summarised(passed.file for passed in passes if passed.warn)
-        for doubt in self.doubts:
+        for doubt in (*self.doubts, *(() if failed else unused_options(read))):
             logger.warning(doubt)
 
     def _add(self, file: File, options: ReadOptions, report: Advance) -> FileResult:

@@ -5,7 +5,9 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import reduce
 from typing import BinaryIO
+from urllib.parse import quote, unquote
 
 import pyarrow as pa
 import pyarrow.fs
@@ -13,7 +15,11 @@ from pyarrow.fs import FileInfo, FileSelector, FileType
 
 from oplaws.errors import OplawsError, UsageError
 
-_URL = re.compile(r"(?P<scheme>[a-z][a-z0-9+.-]+://)(?:[^/]*@)?(?P<path>[^?]*)", re.IGNORECASE)
+_SCHEME = re.compile(r"[a-z][a-z0-9+.-]+://", re.IGNORECASE)
+# A password may hold a / or a ? that was not escaped. A colon and digits are a port, but no bucket has one.
+_CREDENTIALS = re.compile(r"[^/?:@]*:(?!\d+(?:[/?]|$))[^@]*@(?:[^/?]*@)?|[^/?]*@")
+_BUCKET_CREDENTIALS = re.compile(r"[^/?:@]*:[^@]*@(?:[^/?]*@)?|[^/?]*@")
+_BUCKET_SCHEMES = ("s3://", "s3a://", "gs://", "gcs://")
 _ARROW_SCHEMES = ("file://", "s3://", "gs://", "gcs://", "abfs://", "abfss://", "hdfs://", "viewfs://")
 
 
@@ -28,21 +34,33 @@ class Location:
     @staticmethod
     def of(text: str) -> "Location":
         """A path, or a URL that pyarrow or else fsspec can open."""
-        if not (url := _URL.match(text)):
+        if not (found := _SCHEME.match(text)):
             return Location(pyarrow.fs.LocalFileSystem(), _absolute(text), text)
-        name = url["scheme"] + url["path"]
+        scheme, rest = found[0].lower(), text[found.end() :]
+        signed = (_BUCKET_CREDENTIALS if scheme in _BUCKET_SCHEMES else _CREDENTIALS).match(rest)
+        credentials = signed[0] if signed else ""
+        place, mark, query = rest[len(credentials) :].partition("?")
+        name, escaped = scheme + place, quote(unquote(credentials[:-1]), safe=":") + credentials[-1:]
         try:
-            if url["scheme"] in _ARROW_SCHEMES:
-                filesystem, path = pyarrow.fs.FileSystem.from_uri(text)
+            if scheme in _ARROW_SCHEMES:
+                host, slash, within = place.partition("/")
+                uri = scheme + escaped + host + slash + quote(unquote(within)) + mark + query
+                filesystem, path = pyarrow.fs.FileSystem.from_uri(uri)
             else:
                 from fsspec import url_to_fs
 
-                other, path = url_to_fs(text)
+                other, path = url_to_fs(scheme + escaped + place + mark + query)
                 filesystem = pyarrow.fs.PyFileSystem(pyarrow.fs.FSSpecHandler(other))
         except ImportError as error:
             raise UsageError(f"{name}: opening it needs fsspec and its driver ({error}).") from None
         except (ValueError, OSError, pa.ArrowException) as error:
-            cause = str(error).replace(text, name)
+            secrets = (
+                escaped,
+                credentials,
+                mark + query,
+                *(form.partition(":")[2][:-1] for form in (escaped, credentials)),
+            )
+            cause = reduce(lambda said, secret: said.replace(secret, ""), secrets, str(error))
             raise UsageError(f"{name}: this URL cannot be opened ({cause}).") from None
         return Location(filesystem, path.rstrip("/"), name)
 
@@ -93,8 +111,13 @@ class Location:
                 os.close(descriptor)
 
     def move(self, target: "Location") -> None:
-        """Replace the target, whose readers see either the old file or the whole of the new."""
-        self.filesystem.move(self.path, target.path)
+        """Replace the target: in one step on a disk or on S3, but not on HDFS or on plain Azure storage."""
+        try:
+            self.filesystem.move(self.path, target.path)
+        except NotImplementedError:
+            with self.open() as file:
+                target.write(file.read())
+            self.remove()
 
     def remove(self) -> None:
         """Delete the file, if it is there."""

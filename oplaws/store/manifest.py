@@ -2,20 +2,59 @@
 
 import json
 import zlib
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from copy import copy
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from oplaws.errors import StoreError
 from oplaws.facts import Facts
+from oplaws.findings import listed
 from oplaws.options import ReadOptions
 from oplaws.store.fingerprint import Fingerprint
 from oplaws.store.location import Location, explained
 from oplaws.store.logs import Checkpoint, Counts, Log, ReadSummary, Sighting
 from oplaws.store.parts import PART_NAME, REJECTS_TABLE, TABLES, Part
+from oplaws.units import count, iso
 
 MANIFEST = "oplaws-manifest.json"
+# Where a file cannot be replaced in one step, this whole copy stands in while the manifest is missing or cut.
+NEXT = ".staging/next-manifest.json"
 VERSION = 2
+
+
+@dataclass(frozen=True)
+class Loss:
+    """Parts of one table that were lost or damaged, and have not been wholly restored."""
+
+    parts: tuple[Part, ...] = ()
+    rows: int = 0  # still missing
+    read: tuple[str, ...] = ()  # the keys of the logs that have already given what they could
+
+    def holders(self, logs: Mapping[str, Log]) -> dict[str, Log]:
+        """The logs that cover any of that time."""
+        return {
+            key: log
+            for key, log in logs.items()
+            if log.whole.first is not None
+            and any(
+                replace(part, in_flight=False).overlaps(log.whole.first, log.whole.last)
+                for part in self.parts
+            )
+        }
+
+    def described(self, logs: Mapping[str, Log]) -> str:
+        """What is missing, and the cure."""
+        first, last = min(part.first or 0 for part in self.parts), max(part.last or 0 for part in self.parts)
+        names = [log.name for key, log in self.holders(logs).items() if key not in self.read]
+        files = listed([f"{part.table}/{part.location.base_name}" for part in self.parts])
+        former = f" (once named {listed(list(dict.fromkeys(names)))})" if names else ""
+        return (
+            f"The store lacks {count(self.rows, 'record')} from {iso(first)} to {iso(last)}, so figures for "
+            f"that time are too low. Run oplaws ingest on the logs of that time{former}, or after putting "
+            f"back {files} from a backup."
+        )
 
 
 @dataclass
@@ -27,6 +66,7 @@ class Manifest:
     files: dict[str, Sighting] = field(default_factory=dict)  # by absolute path
     retired: dict[str, float] = field(default_factory=dict)  # replaced parts, and when, in epoch seconds
     horizon: int | None = None  # records that begin before this have expired
+    lost: dict[str, Loss] = field(default_factory=dict)  # by table
 
     @property
     def records(self) -> int:
@@ -39,8 +79,16 @@ class Manifest:
 
 
 def load(store: Location) -> Manifest:
-    """The manifest of a store."""
-    location = store / MANIFEST
+    """The manifest of a store, even if a commit that is not atomic is under way or was cut short."""
+    for name in (MANIFEST, NEXT):
+        with suppress(StoreError):
+            return read(store, name)
+    return read(store, MANIFEST)
+
+
+def read(store: Location, name: str) -> Manifest:
+    """One file that holds a store's manifest."""
+    location = store / name
     with explained(StoreError, location.name, "read"), location.open() as file:
         text = file.read()
     try:
@@ -67,6 +115,9 @@ def dumps(manifest: Manifest) -> bytes:
     def tally(of: ReadSummary) -> dict[str, Any]:
         return vars(of) | {"counts": vars(of.counts), "facts": facts.setdefault(of.facts, len(facts))}
 
+    def parts(some: Iterable[Part]) -> list[dict[str, Any]]:
+        return [vars(part) | {"location": part.location.base_name} for part in some]
+
     logs = [
         {
             "key": log.key,
@@ -85,7 +136,8 @@ def dumps(manifest: Manifest) -> bytes:
     data = {
         "version": VERSION,
         "horizon": manifest.horizon,
-        "parts": [vars(part) | {"location": part.location.base_name} for part in manifest.parts],
+        "parts": parts(manifest.parts),
+        "lost": {name: vars(loss) | {"parts": parts(loss.parts)} for name, loss in manifest.lost.items()},
         "logs": logs,
         "facts": [each.to_json() for each in facts],
         "files": {path: vars(seen) | {"counts": vars(seen.counts)} for path, seen in manifest.files.items()},
@@ -102,9 +154,9 @@ def _from_json(data: dict[str, Any], store: Location) -> Manifest:
     facts = [Facts.from_json(each) for each in data["facts"]]
 
     def tally(of: dict[str, Any]) -> ReadSummary:
-        listed = {name: tuple(map(tuple, of.get(name, ()))) for name in ("examples", "outliers")}
-        listed["bulk"] = tuple(of.get("bulk", ()))
-        return ReadSummary(**of | listed | {"counts": Counts(**of["counts"]), "facts": facts[of["facts"]]})
+        tuples = {name: tuple(map(tuple, of.get(name, ()))) for name in ("examples", "outliers")}
+        tuples["bulk"] = tuple(of.get("bulk", ()))
+        return ReadSummary(**of | tuples | {"counts": Counts(**of["counts"]), "facts": facts[of["facts"]]})
 
     def part(of: dict[str, Any]) -> Part:
         if of["table"] not in TABLES or not PART_NAME.fullmatch(of["location"]):
@@ -135,4 +187,8 @@ def _from_json(data: dict[str, Any], store: Location) -> Manifest:
         },
         data["retired"],
         data["horizon"],
+        {
+            name: Loss(tuple(map(part, loss["parts"])), loss["rows"], tuple(loss["read"]))
+            for name, loss in data.get("lost", {}).items()
+        },
     )

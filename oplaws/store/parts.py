@@ -2,6 +2,7 @@
 
 import re
 import uuid
+import zlib
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TypeVar
@@ -45,6 +46,8 @@ class Part:
     in_flight: bool  # some row has not ended
     # The logs whose tails this holds, in order, and the rows of each. Empty if the rows are there for good.
     tails: Mapping[str, int] = field(default_factory=dict)
+    size: int | None = None  # of the file; version 1 kept neither this nor its CRC-32
+    checksum: int | None = None
 
     def overlaps(self, start: int | None, end: int | None) -> bool:
         """Whether any of its rows may fall in a period, which may be open at either end."""
@@ -72,7 +75,7 @@ def write_parts(tables: Iterable[tuple[str, pa.Table]], folder: Location, worker
         location = folder / f"{moment}{uuid.uuid4().hex}.parquet"
         with explained(StoreError, folder.name, "write", "Nothing is lost: put that right and run again."):
             location.write(data)
-        parts.append(Part(table, location, rows, first, last, in_flight))
+        parts.append(Part(table, location, rows, first, last, in_flight, {}, data.size, zlib.crc32(data)))
     return parts
 
 
@@ -113,10 +116,12 @@ def from_part(filesystem: pyarrow.fs.FileSystem, path: str, read: Callable[[pq.P
         try:
             with filesystem.open_input_file(place) as file:
                 return read(pq.ParquetFile(file, page_checksum_verification=True))
-        except (OSError, pa.ArrowInvalid) as error:
+        except (OSError, pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
             failures.append(error)
     cause = "is missing" if isinstance(failures[0], FileNotFoundError) else f"cannot be read ({failures[0]})"
-    raise StoreError(f"{path}: this file of the store {cause}. Restore it, or ingest into a new store.")
+    raise StoreError(
+        f"{path}: this file of the store {cause}. Run oplaws ingest on the store's logs, which restores it."
+    )
 
 
 def _gathered(tables: Iterable[tuple[str, pa.Table]]) -> Iterator[_Rows]:

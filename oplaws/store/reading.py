@@ -49,7 +49,9 @@ def head_of(opened: Opened, options: ReadOptions) -> Chunk:
 class Reading:
     """One pass over a log. Take all of `settled`, and then `tail`."""
 
-    def __init__(self, opened: Opened, log: Log, workers: Workers) -> None:
+    def __init__(self, opened: Opened, log: Log, workers: Workers, limit: int | None = None) -> None:
+        """With a `limit`, the content is taken to end at that offset."""
+        self._limit = limit
         self.checkpoint, self.fingerprint = log.checkpoint, log.content
         self._opened, self._workers, self._options = opened, workers, log.options
         self._reader = registry.by_name(log.format)
@@ -155,7 +157,9 @@ class Reading:
 
     def _block(self) -> bytes:
         offset = self._opened.content.tell()
-        block = self._opened.content.read(CHUNK_BYTES)
+        block = self._opened.content.read(
+            CHUNK_BYTES if self._limit is None else min(CHUNK_BYTES, self._limit - offset)
+        )
         self.fingerprint = self.fingerprint.extended(block, offset)
         self._opened.report(self._opened.file.tell())
         return block

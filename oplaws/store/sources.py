@@ -72,6 +72,7 @@ def _combined(stores: list[Location], scratch: Location, workers: Workers) -> Ma
                 )
         whole.parts += manifest.parts
         whole.logs |= logs
+        whole.lost |= {f"{store.path}/{name}": loss for name, loss in manifest.lost.items()}
         whole.files |= {path: seen for path, seen in manifest.files.items() if seen.log in logs}
         if before.logs:
             remove_repeats(whole, before, scratch, workers)

@@ -31,6 +31,11 @@ def expire(manifest: Manifest, retention: float, staging: Location, workers: Wor
     horizon -= horizon % round(min(_LONGEST_STEP_SECONDS, retention / _LEAST_STEPS) * NANOSECONDS)
     if any(part.first is not None and part.first < horizon for part in manifest.parts):
         manifest.horizon = horizon if manifest.horizon is None else max(horizon, manifest.horizon)
+        manifest.lost = {
+            name: loss
+            for name, loss in manifest.lost.items()
+            if any(p.overlaps(horizon, None) for p in loss.parts)
+        }
         manifest.parts = [kept for part in manifest.parts for kept in _kept(part, horizon, staging, workers)]
 
 
@@ -55,6 +60,7 @@ def unexpired(manifest: Manifest) -> dict[str, Log]:
         return logs
     cut = [log for log in logs.values() if log.whole.first is not None and log.whole.first < horizon]
     expired = sum(log.whole.kept for log in logs.values()) - manifest.records
+    expired -= sum(loss.rows for loss in manifest.lost.values())
     size = sum(log.whole.kept for log in cut)
     for log in cut:
         share = expired * log.whole.kept // max(size, 1)

@@ -14,7 +14,7 @@ from pyarrow.fs import FileType
 from oplaws.errors import StoreError
 from oplaws.store.location import Location, explained
 from oplaws.store.lock import locked
-from oplaws.store.manifest import MANIFEST, Manifest, dumps, load
+from oplaws.store.manifest import MANIFEST, NEXT, Manifest, dumps, read
 from oplaws.store.parts import PART_NAME, RETIRED, TABLES, Part
 from oplaws.store.termination import exit_on_termination
 
@@ -25,8 +25,27 @@ _HARMLESS = {STAGING, LOCK, "lost+found", ".gitkeep", ".gitignore", ".DS_Store"}
 
 
 def is_store(folder: Location) -> bool:
-    """Whether a folder has a manifest."""
-    return (folder / MANIFEST).info().type == FileType.File
+    """Whether a folder has a manifest, or the one that was about to take its place."""
+    if (folder / MANIFEST).info().type == FileType.File:
+        return True
+    return (folder / NEXT).info().type == FileType.File and _is_whole(folder, NEXT)
+
+
+def _is_whole(root: Location, name: str) -> bool:
+    with suppress(StoreError):
+        read(root, name)
+        return True
+    return False
+
+
+def _settled(root: Location) -> Manifest:
+    """The manifest, once any replacement of it that was cut short has been completed or undone."""
+    if (following := root / NEXT).info().type == FileType.File:
+        if _is_whole(root, MANIFEST):
+            following.remove()
+        elif _is_whole(root, NEXT):
+            following.move(root / MANIFEST)
+    return read(root, MANIFEST)
 
 
 class Writer:
@@ -37,7 +56,7 @@ class Writer:
         self._root, self._confirm_lock = root, confirm_lock
         self.staging.make_folder()
         exists = is_store(root)
-        self.manifest = load(root) if exists else Manifest()
+        self.manifest = _settled(root) if exists else Manifest()
         self.committed = self.manifest.copy()
         if not exists:
             self._replace_manifest()
@@ -60,7 +79,8 @@ class Writer:
     def tidy(self, manifest: Manifest) -> None:
         """Retire or delete the parts that a committed manifest does not list. Other files are left alone."""
         self._confirm_lock()
-        listed, retired = _names(manifest.parts), self._root / RETIRED
+        lost = [part for loss in manifest.lost.values() for part in loss.parts]  # a backup may be put back
+        listed, retired = _names([*manifest.parts, *lost]), self._root / RETIRED
         for folder in (self._root / name for name in (*TABLES, STAGING, RETIRED)):
             for name in filter(PART_NAME.fullmatch, folder.children().keys() - listed):
                 if name not in manifest.retired:
@@ -77,7 +97,7 @@ class Writer:
         return replace(part, location=folder / part.location.base_name)
 
     def _replace_manifest(self) -> None:
-        draft = self.staging / "manifest.draft"
+        draft = self._root / NEXT
         draft.write(dumps(self.manifest))
         draft.sync()
         self._root.sync()
@@ -100,7 +120,8 @@ def open_writer(root: Location) -> Iterator[Writer]:
                 yield writer
             except BaseException:
                 with suppress(OSError, StoreError):
-                    writer.tidy(load(root))
+                    confirm_lock()
+                    writer.tidy(_settled(root))
                 raise
             writer.tidy(writer.committed)
 

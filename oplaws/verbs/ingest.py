@@ -15,6 +15,7 @@ from oplaws.store.discovery import File, discover, is_server
 from oplaws.store.ingested import COUNTS, Ingested
 from oplaws.store.ingestion import Ingestion
 from oplaws.store.location import Location
+from oplaws.store.repair import Repair
 from oplaws.store.servers import add_server
 from oplaws.store.upkeep import compact, expire, forget
 from oplaws.store.writing import open_writer
@@ -101,6 +102,7 @@ def ingest_groups(
         raise InputError("\n".join(errors))
     with open_writer(root) as writer:
         manifest = writer.manifest
+        errors += Repair(manifest, writer.staging, workers).run(root, [file for file, _ in files], servers)
         ingestion = Ingestion(manifest, writer.staging, workers, live=True)
         errors += [str(error) for error in ingestion.add_all(files, required=not servers)]
         oldest = None if retention is None else time.time_ns() - round(retention * NANOSECONDS)

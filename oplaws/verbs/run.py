@@ -2,26 +2,27 @@
 
 import tempfile
 from collections.abc import Sequence
+from contextlib import ExitStack
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
 from oplaws.diagnose.diagnosis import Diagnosis
 from oplaws.errors import InputError
-from oplaws.files import write_whole
 from oplaws.options import Options, Source
 from oplaws.plain import SCHEMA
 from oplaws.render import prometheus
 from oplaws.render.layout import bullets, sections
 from oplaws.reporting.runway import Runway
-from oplaws.store.ingested import Ingested
 from oplaws.store.servers import with_previous
+from oplaws.store.termination import exit_on_termination
 from oplaws.verbs.analyze import Analysis, write_analysis
 from oplaws.verbs.check import Check, run_check
 from oplaws.verbs.ingest import Ingest, ingest_groups
 from oplaws.verbs.pipeline import Pipeline, Step, load_pipeline
 from oplaws.verbs.report import Report, write_report
 from oplaws.verbs.result import Result
+from oplaws.verbs.run_status import Status
 from oplaws.workers import open_workers
 
 
@@ -59,26 +60,38 @@ def run(pipeline: Source) -> Run:
     Where a log cannot be read, a store still gives its outputs from the rest, and then InputError is raised.
     """
     now = datetime.now(UTC)
-    plan = load_pipeline(pipeline, now)
-    if plan.store:
-        return _run(plan, plan.store, now)
-    with tempfile.TemporaryDirectory(prefix="oplaws-") as folder:
-        return _run(plan, folder, now)
+    try:
+        plan = load_pipeline(pipeline, now)
+    except Exception as error:
+        Status.of_faulty(Path(pipeline), now).fail(error)
+        raise
+    status = Status.of(plan, now)
+    with exit_on_termination(), ExitStack() as stack:
+        try:
+            status.begin()
+            store = plan.store or stack.enter_context(tempfile.TemporaryDirectory(prefix="oplaws-"))
+            result = _run(plan, store, status)
+            status.finish()
+        except BaseException as error:
+            status.fail(error)
+            raise
+    result.outputs += [plan.metrics] if plan.metrics else []
+    return result
 
 
-def _run(plan: Pipeline, store: str, now: datetime) -> Run:
+def _run(plan: Pipeline, store: str, status: Status) -> Run:
     try:
         with open_workers(plan.options.scheduler) as workers:
-            ingested = ingest_groups(plan.sources, store, plan.retention, workers, _fetched(plan))
+            status.ingested = ingest_groups(plan.sources, store, plan.retention, workers, _fetched(plan))
     except InputError as error:
         if not plan.store:
             raise
         try:
-            written = _steps(plan, store, now, None).outputs
+            written = _steps(plan, store, status).outputs or plan.metrics
         except InputError:
             raise error from None
         raise InputError(f"{error}" + "\nThe outputs were written without it." * bool(written)) from None
-    return _steps(plan, store, now, ingested)
+    return _steps(plan, store, status)
 
 
 def _fetched(plan: Pipeline) -> Options | None:
@@ -90,10 +103,10 @@ def _fetched(plan: Pipeline) -> Options | None:
     return max(periods, key=lambda period: (period.last or 0, -(period.start or 0)))
 
 
-def _steps(plan: Pipeline, store: str, now: datetime, ingested: Ingested | None) -> Run:
+def _steps(plan: Pipeline, store: str, status: Status) -> Run:
     result = Run()
-    if ingested and plan.store:
-        result.ingest = Ingest(ingested)
+    if status.ingested and plan.store:
+        result.ingest = Ingest(status.ingested)
     diagnosis: Diagnosis | None = None
     runways: Sequence[Runway] = ()
     nothing_to_show = not (plan.store or plan.report or plan.check)
@@ -108,14 +121,9 @@ def _steps(plan: Pipeline, store: str, now: datetime, ingested: Ingested | None)
         result.outputs += step.outputs
     if plan.check:
         result.check = run_check([store], *plan.check)
+        status.verdict = result.check.verdict
         result.outputs += plan.check[1].outputs
     if plan.metrics:
         diagnosis = diagnosis or write_analysis([store], plan.options, ())
-        verdict = None if result.check is None else result.check.verdict
-        samples = [
-            *prometheus.run_samples(now, ingested, verdict),
-            *prometheus.analysis_samples(diagnosis, runways),
-        ]
-        write_whole(plan.metrics, prometheus.textfile(samples, plan.name))
-        result.outputs.append(plan.metrics)
+        status.figures = tuple(prometheus.analysis_samples(diagnosis, runways))
     return result

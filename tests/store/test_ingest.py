@@ -242,3 +242,10 @@ def test_a_record_dated_far_ahead_does_not_expire_the_present(log, store):
 def test_retention_needs_a_unit_and_a_length(log, store, retention):
     with pytest.raises(UsageError, match="--retention"):
         oplaws.ingest(write(log, [1]), store, retention=retention)
+
+
+def test_a_folder_with_brackets_in_its_name_is_no_pattern(log):
+    write(log.parent / "p[1]" / "a.csv", [1])
+    write(log.parent / "p1" / "a.csv", [2])
+    assert opened(log.parent / "p[1]") == opened(log.parent / "p[1]" / "*.csv") == [1]
+    assert opened(log.parent / "p[0-9]" / "*.csv") == [2]

@@ -1,4 +1,5 @@
 import gzip
+import signal
 import uuid
 from concurrent.futures import ThreadPoolExecutor
 
@@ -42,7 +43,7 @@ def s3(endpoint):
 
 
 def test_logs_and_a_store_on_s3_behave_as_local_ones(s3, monkeypatch):
-    monkeypatch.setattr(upkeep, "MOST_SMALL_PARTS", 2)
+    monkeypatch.setattr(upkeep, "MOST_SMALL_PARTS", 1)
     live = Location.of(s3("logs/app.csv"))
     live.write((HEADER + lines(range(5)) + line(5).rstrip()).encode())
     assert oplaws.ingest(s3("logs"), s3("store")).added == 6
@@ -97,3 +98,35 @@ def test_an_unknown_scheme_is_a_clear_error_without_the_password(store):
     with pytest.raises(UsageError, match=r"nonsense://logs/app\.csv") as error:
         oplaws.ingest(f"nonsense://me:{SECRET}@logs/app.csv", store)
     assert SECRET not in str(error.value)
+
+
+@pytest.mark.parametrize("secret", ["dummy/secret+x", "12/dummy?secret#x", "dummy%2Fsecret", "dummy@secret"])
+def test_a_secret_of_any_characters_works_and_is_never_shown(cli, s3, log, store, secret):
+    Location.of(s3("app.csv")).write(write(log, range(3)).read_bytes())
+    good, missing = (s3(name).replace(SECRET, secret) for name in ("app.csv", "no.csv"))
+    said = cli("ingest", good, "--store", store).output + (store / MANIFEST).read_text()
+    said += cli("analyze", missing, status=2).output + cli("analyze", f"{good}&no=such", status=2).output
+    assert stored(store) == [0, 1, 2]
+    assert "no.csv: no such file" in said
+    assert "dummy" not in said
+
+
+def test_a_port_and_an_at_sign_in_a_path_are_no_credentials():
+    pytest.importorskip("fsspec")
+    assert Location.of("memory://host:80/logs/a@2.csv").name == "memory://host:80/logs/a@2.csv"
+
+
+def test_brackets_and_spaces_work_in_urls(s3, log):
+    for number, name in enumerate(["day 1.csv", "day 2.csv", "day x.csv"]):
+        Location.of(s3(f"p[1]/{name}")).write(write(log.parent / "p[1]" / name, [number]).read_bytes())
+    for pattern in ("p[1]/day [0-9].csv", "p[1]/day%20[0-9].csv"):
+        assert opened(s3(pattern)) == opened(f"{log.parent.as_uri()}/{pattern}") == [0, 1]
+
+
+def test_sigterm_gives_up_the_lease(s3):
+    with pytest.raises(SystemExit, match="143"), open_writer(Location.of(s3("store"))):
+        assert Location.of(s3("store/.lock")).children()
+        assert signal.getsignal(signal.SIGTERM) != signal.SIG_DFL
+        signal.raise_signal(signal.SIGTERM)
+    assert not Location.of(s3("store/.lock")).children()
+    assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
