@@ -7,7 +7,7 @@ from oplaws.options import ReadOptions
 
 _TABLES = {"csv", "jsonl", "json", "parquet", "xlsx"}
 _COUNTERS = {"sar", "sadf", "sadf-json", "iostat", "iostat-json", "diskstats", "vmstat"}
-_METRICS = {"prometheus", "prometheus-json", "openmetrics"}
+_METRICS = {"prometheus-json", "openmetrics"}
 _TRACES = {"otlp", "otlp-document", "jaeger", "zipkin"}
 _NO_TEXT_TIMES = {"pgbench", "gatling", "swf"} | _TRACES | _METRICS
 

@@ -9,7 +9,13 @@ import pyarrow.compute as pc
 from oplaws.errors import InputError
 from oplaws.facts import DeviceFacts, Facts
 from oplaws.readers.load_tests.jmeter_columns import described, is_open
-from oplaws.readers.load_tests.jmeter_samples import Samples, named_after_another, shown_stamp, top_level
+from oplaws.readers.load_tests.jmeter_samples import (
+    Samples,
+    are_paced,
+    named_after_another,
+    shown_stamp,
+    top_level,
+)
 from oplaws.readers.parsing.csv_fields import HEAD_LINES, cells_of, header_of, rows_of
 from oplaws.readers.parsing.lines import Rejects, head_lines, mask, numbers
 from oplaws.readers.parsing.requests import TARGET, batch_of, notes_that_apply, reject_untimed, stay
@@ -80,7 +86,9 @@ def read(chunk: Chunk, state: State) -> Batch:
 
     columns = stay(times, elapsed / 1000, _stamp(chunk, state), rejects)
     if "open" not in state and rejects.keep.any():
-        state["open"] = is_open(cells)
+        own = _samples(cells, times.nanoseconds // MILLISECOND, elapsed, rejects.keep)
+        state["paced"] = "threadName" in cells and are_paced(own, chunk.options.stamp or state.get("stamp"))
+        state["open"] = state["paced"] or is_open(cells)
     columns |= described(cells, state.get("open", False))
     device = DeviceFacts(
         chunk.options.device or TARGET, kind="client", resolution=max(times.resolution, 1e-3)
@@ -165,5 +173,7 @@ def _notes(chunk: Chunk, state: State) -> tuple[str, ...]:
     )
     known, share = chunk.options.stamp or state.get("stamp"), state.get("transaction_share", 0)
     rate = "JMeter made a thread for each arrival: the load is open, and its threads are no population."
+    paced = "Timers pace JMeter's threads, so its load is taken as a rate, and not as a number of users."
+    rate = paced if state.get("paced") else rate
     notes = [(not known, assumed), (share == 1, whole), (0.5 < share < 1, partly), (state.get("open"), rate)]
     return notes_that_apply(notes)

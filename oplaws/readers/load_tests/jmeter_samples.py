@@ -13,6 +13,8 @@ from oplaws.readers.parsing.lines import mask
 
 SLACK = 1  # millisecond by which JMeter's rounded times can disagree
 REMEMBERED = 200  # samples whose sub-results may still open the next chunk
+USUAL_STEPS = 0.95  # the share of them that is used
+LEAST_PAUSES = 100  # to tell whether threads are paced
 
 _SUFFIX = r"(-\d+)+$"
 _URL = "^https?://"
@@ -62,6 +64,40 @@ def shown_stamp(samples: Samples) -> str | None:
     room = np.where(threads[this] == threads[following], stamps[following] - stamps[this] + SLACK, np.inf)
     as_start, as_end = np.sum(elapsed[this] > room), np.sum(elapsed[following] > room)
     return "start" if 2 * as_start < as_end else "end" if 2 * as_end < as_start else None
+
+
+def are_paced(samples: Samples, stamp: str | None) -> bool:
+    """Whether timers hold each thread's rate, so that its pause shrinks as the response before it grows.
+
+    Without them, the step between two stamps grows with the sample that lies between them.
+    """
+    threads = _codes(samples.threads)
+    order = np.lexsort((samples.stamps, threads))
+    same = threads[order[:-1]] == threads[order[1:]]
+    this, following = order[:-1][same], order[1:][same]
+    if len(this) < LEAST_PAUSES:
+        return False
+    labels = _codes(samples.labels)
+    kinds = np.unique(labels[this] * len(labels) + labels[following], return_inverse=True)[1]
+
+    def centred(values: np.ndarray) -> np.ndarray:  # each step of a script has its own time and pause
+        return values - (np.bincount(kinds, values) / np.bincount(kinds))[kinds]
+
+    def surely_below_half(steps: np.ndarray, elapsed: np.ndarray) -> bool:
+        x, y = centred(elapsed), centred(steps)
+        misses = np.minimum(np.abs(y - np.median(y)), np.abs(y - x - np.median(y - x)))
+        x, y = (values[misses <= np.quantile(misses, USUAL_STEPS)] for values in (x, y))  # not a ramp's
+        x, y = x - x.mean(), y - y.mean()
+        if not (spread := x @ x):
+            return False
+        slope = x @ y / spread
+        return bool(slope + 3 * np.sqrt(np.mean((y - slope * x) ** 2) / spread) < 0.5)
+
+    steps = samples.stamps[following] - samples.stamps[this]
+    before, after = samples.elapsed[this], samples.elapsed[following]
+    if stamp == "end":
+        return surely_below_half(steps - after + before, before)
+    return surely_below_half(steps, before) and (stamp == "start" or surely_below_half(steps, after))
 
 
 def top_level(

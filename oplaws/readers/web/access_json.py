@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from oplaws.errors import InputError, UsageError, suggest
 from oplaws.readers.parsing.json_fields import pairs, unescaped, values_of
-from oplaws.readers.parsing.lines import Lines, Rejects, head_lines, mask
+from oplaws.readers.parsing.lines import HEAD_BYTES, Lines, Rejects, head_lines, mask
 from oplaws.readers.parsing.requests import notes_that_apply
 from oplaws.readers.parsing.times.durations import split_unit
 from oplaws.readers.protocol import Batch, Chunk, Layout, State
@@ -55,6 +55,7 @@ _CURE = (
     "Name it with --column duration=KEY or --column time=KEY, or log it. In nginx's log_format add:\n"
     """  '"msec":"$msec","request_time":"$request_time"'"""
 )
+_CONSOLE = "This is Caddy's console format. In its log directive, set: format json"
 _TWICE = "\0"  # among a key's values, marks that a line holds it at two depths
 
 _ENVOY_KEYS = {"response_flags", "upstream_cluster", "upstream_service_time", "response_code_details"}
@@ -149,7 +150,8 @@ def _choose(chunk: Chunk) -> State:
             keys[_COLUMN_ROLES.get(role, role)] = key
     for role, missing in (("duration", "request duration"), ("time", "time of the request")):
         if role not in keys:
-            raise InputError(f"{chunk.path}: no key holds the {missing}. {_CURE}")
+            console = re.search(rb"\thttp\.log\.access\S*\t", chunk.data[:HEAD_BYTES])
+            raise InputError(f"{chunk.path}: no key holds the {missing}. {_CONSOLE if console else _CURE}")
     named = {"arrival": "start", "completion": "end"}
     stated = next((stamp for role, stamp in named.items() if role in chunk.options.column), None)
     stamp = stated or ("start" if re.search("start|begin", keys["time"].lower()) else "end")

@@ -25,7 +25,7 @@ from oplaws.readers.parsing.times.timestamps import parse_times
 from oplaws.readers.protocol import Batch, Chunk, Layout, State
 from oplaws.readers.web import haproxy_lines
 from oplaws.readers.web.haproxy_format import TIMERS
-from oplaws.readers.web.haproxy_timers import moments
+from oplaws.readers.web.haproxy_timers import moments, shows_idle_time
 from oplaws.readers.web.not_requests import left_out
 
 NAME = "haproxy"
@@ -49,6 +49,10 @@ _LOGGED_EARLY = (
 _COARSE = (
     "HAProxy's clf format takes its milliseconds from the connection, so on kept-alive connections its "
     "arrivals are good only to the second. Use `option httplog` without `clf`."
+)
+_IDLE = (
+    "Requests on one connection overlap, so HAProxy's last timer is probably %Tt, which includes idle time. "
+    "Times are then too long. Give its log-format as --log-format, or log %Ta."
 )
 _UNKNOWN = (
     "Some lines are neither requests in a known format nor HAProxy's messages, and are skipped. If a "
@@ -105,13 +109,16 @@ def read(chunk: Chunk, state: State) -> Batch:
         "instance": pc.if_else(serverless, None, fields["server"]),
         "left_out": left_out(cut.fields, status, when.end, tcp & serves_http),
     }
-    coarse = _kept_alive(fields["port"].filter(_logged(fields["received"])))
+    coarse = _kept_alive(fields["port"].filter(_logged(fields["received"]) & _logged(fields["milliseconds"])))
+    some = np.flatnonzero(rejects.keep & ~np.isnan(timers["Ta"]))[: NEARBY * (not state and not coarse)]
+    idle = shows_idle_time(lines.text.take(some), date[some], completion[some])
     whole_seconds = coarse or (times.resolution >= 1 and _lacks_milliseconds(dates, fields))
     early = mask(pc.starts_with(pc.coalesce(fields["Ta"], fields["Tt"]), "+"))
     notes = [
         (tcp & (not serves_http), _LIFETIMES),
         (early, _LOGGED_EARLY),
         (coarse, _COARSE),
+        (idle, _IDLE),
         (cut.unknown, _UNKNOWN),
     ]
     facts = Facts(clock=times.clock, notes=when.notes + notes_that_apply(notes))
@@ -150,7 +157,8 @@ def _failed(ending: pa.Array, status: np.ndarray, tcp: np.ndarray, own: np.ndarr
 
 
 def _kept_alive(ports: pa.Array) -> bool:
-    nearby = ports.drop_null()[:NEARBY]
+    """Or the ports were not logged, so that it cannot be ruled out."""
+    nearby = ports[:NEARBY]
     return len(nearby) - len(nearby.unique()) > KEPT_ALIVE * len(nearby)
 
 

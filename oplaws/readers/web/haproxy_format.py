@@ -32,8 +32,8 @@ _ROLES = {timer: timer for timer in TIMERS} | {
     "HU": "path",
     "HP": "path",
     "HPO": "path",
-    "[capture.req.method]": "method",
-    "[capture.req.uri]": "path",
+    **dict.fromkeys(("[method]", "[capture.req.method]", "[var(txn.method)]"), "method"),
+    **dict.fromkeys(("[path]", "[url]", "[capture.req.uri]", "[var(txn.path)]"), "path"),
     **{f"[request_date{unit}]": "received" for unit in ("", "(ms)", "(us)")},
     **{f"[accept_date{unit}]": "accepted" for unit in ("", "(ms)", "(us)")},
 }
@@ -110,8 +110,9 @@ def _items(body: str) -> tuple[list[_Item], str, bool]:
         if match["item"] == "o":  # it sets the options of all that follow
             all_quoted, json = quoted, json or "+json" in flags
         elif match["item"]:
+            item = re.sub(r",json(?:\(\w*\))?\]$", "]", match["item"])
             before = re.sub(" +", " ", literal if items else literal.lstrip())
-            items.append(_Item(before, match["item"], quoted, (match["name"] or "").partition(":")[0]))
+            items.append(_Item(before, item, quoted, (match["name"] or "").partition(":")[0]))
             literal = ""
     return items, (literal + body[position:]).rstrip(), json
 

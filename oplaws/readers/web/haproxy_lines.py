@@ -54,6 +54,7 @@ _MESSAGES = "|".join(
     ]
 )
 _TAG = r"^(?:<\d+>)?(?:\w{3} +\d+ [\d:]+|\d{4}-\S+) \S+ (?P<program>[^\s:\[]+)(?:\[\d+\])?: "
+_TAGGED_REQUEST = re.compile(rf" haproxy\[\d+\]: .*{LIKE_A_REQUEST}")
 
 # The keys that HAProxy's manual and common practice give, without punctuation or case. An item's own name,
 # such as `TR`, is known too.
@@ -91,10 +92,12 @@ class Cut:
 
 
 def recognises(head: Chunk) -> bool:
-    """Whether any of the first lines has HAProxy's date and timers, or fits its --log-format."""
+    """Whether any of the first lines has HAProxy's timers or its syslog tag, or fits --log-format."""
     lines = [line[:2000] for line in head_lines(head, HEAD_LINES)]
     if any(map(_REQUEST_LINE.search, lines)) or _guessed_keys(lines):
         return True
+    if not head.options.log_format:
+        return any(_TAGGED_REQUEST.search(line) for line in lines[:200])
     given = _given(head)
     return bool(given and _by_format(pa.array(lines[:200], pa.string()), given)[1].any())
 
@@ -135,7 +138,7 @@ def _given(chunk: Chunk) -> HaproxyFormat | None:
 def _by_format(lines: pa.Array, given: HaproxyFormat) -> tuple[dict[str, pa.Array], np.ndarray]:
     if given.templates:
         fields, form = cut(lines, given.templates)
-        return {role: pc.ascii_trim(values, '"') for role, values in fields.items()}, form >= 0
+        return {role: unescaped(pc.ascii_trim(values, '"')) for role, values in fields.items()}, form >= 0
     fields = {role: unescaped(values_of(lines, key)) for role, key in given.keys.items()}
     timed = [mask(values.is_valid()) for role, values in fields.items() if role in TIMERS]
     fits = np.any(timed, axis=0) & mask(pc.match_substring_regex(lines, r"\}\s*$"))

@@ -14,8 +14,13 @@ from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from oplaws.readers.parsing.requests import notes_that_apply
+
+SLACK = 2_000_000  # nanoseconds of rounding
+OVERLAPPING = 0.2  # the share of a connection's successive requests; with Tt it is about half
 
 _TO_HEADERS = (
     "HAProxy's log-format has no %Ta, and %Tt includes the idle time of a kept-alive connection. Requests "
@@ -60,6 +65,17 @@ def moments(timers: Mapping[str, np.ndarray], accepted: np.ndarray, tcp: np.ndar
         (accepted & np.isnan(idle) & np.isnan(tq) & ~np.isnan(end), _EARLY),
     ]
     return Moments(np.where(read < 0, read, read + shift), end + shift, notes_that_apply(notes))
+
+
+def shows_idle_time(lines: pa.Array, start: np.ndarray, end: np.ndarray) -> bool:
+    """Whether requests on one connection of HTTP/1 overlap, which shows that the total is Tt and not Ta."""
+    clients = pc.extract_regex(lines, r"(?P<client>\S+:\d+) \[.* HTTP/1").flatten()[0].dictionary_encode()
+    codes = clients.indices.fill_null(-1).to_numpy()
+    order = np.lexsort((start, codes))
+    this, following = order[:-1], order[1:]
+    same = (codes[this] == codes[following]) & (codes[this] >= 0)
+    overlaps = np.count_nonzero(same & (end[this] > start[following] + SLACK))
+    return bool(overlaps > max(OVERLAPPING * same.sum(), 2) and len(clients.dictionary) > 1)
 
 
 def _first(*choices: np.ndarray | float) -> np.ndarray:

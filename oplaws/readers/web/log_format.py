@@ -16,7 +16,10 @@ from oplaws.readers.web.log_variables import (
 )
 
 _DIALECTS: dict[str, tuple[re.Pattern[str], Callable[..., Variable]]] = {
-    "envoy": (re.compile(r"%([A-Z][A-Z_]{3,})(?:\(((?:[^()]|\([^()]*\))*)\))?(?::\d+)?%"), envoy_variable),
+    "envoy": (
+        re.compile(r"%([A-Z][A-Z_]{3,}|REQ)(?:\(((?:[^()]|\([^()]*\))*)\))?(?::\d+)?%"),
+        envoy_variable,
+    ),
     "gunicorn": (re.compile(r"%\(([^)]+)\)s"), gunicorn_variable),
     "nginx": (re.compile(r"\$(?:\{(\w+)\}|(\w+))"), nginx_variable),
     "httpd": (re.compile(r"%[<>]?!?[\d,]*(?:\{([^}]*)\})?[<>]?(\^\w\w|[A-Za-z])"), apache_variable),

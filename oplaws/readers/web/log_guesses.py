@@ -20,6 +20,8 @@ _SECONDS = r"\d{1,6}\.\d{3}"
 _SUFFIXED = r"\d[\d.]*(?:ms|us|µs|s)"
 _EPOCHS = {13: "msec", 16: "usec"}  # by their digits
 
+MOST_NUMBERS = 3  # whole ones, among which the duration is looked for
+
 Token = tuple[str, str]  # any `key=`, and the value
 
 
@@ -64,10 +66,13 @@ def _nginx(head: list[str], sized: bool, tokens: list[Token]) -> Guess:
         '[$time_local] "$request" $status',
     ]
     parts += ["$body_bytes_sent"] * sized
+    untimed = not any(key in ("rt=", "request_time=") for key, _ in tokens)
     for key, value in tokens:
         bare = value.strip('"')
         timer = re.fullmatch(f"{_SECONDS}(?:, .*)?|{_SUFFIXED}", bare)
-        if key:
+        if key and timer and untimed and not re.match("up|u.t=", key):
+            variable, untimed = "$request_time", False
+        elif key:
             variable = _KEYS.get(key[:-1], f"${key[:-1]}")
         elif re.fullmatch(r"\d{10}\.\d{3}", bare):
             variable = "$msec"
@@ -103,6 +108,8 @@ def _apache(head: list[str], sized: bool, tokens: list[Token]) -> tuple[Guess, .
         return " ".join(parts)
 
     places = [place for place in reversed(digits) if place != stamp]
+    if len(places) > MOST_NUMBERS:
+        return ()
     if stamp is None:
         return tuple(Guess(spelled({place: timer})) for place in places for timer in ("%D", "%{ms}T"))
     epoch = _EPOCHS[len(digits[stamp])]

@@ -1,3 +1,5 @@
+import json
+
 import pytest
 from reading import devices, notes, read, rejected, rows, text_of
 
@@ -175,3 +177,25 @@ def test_a_short_row_among_others_of_its_sample_is_the_only_one_lost():
     batch = read("".join(f"10:00:{10 if row else 0:02} {line}\n" for row, line in enumerate(disks)))
     assert rows(batch, "device", "completions") == [("sda", 10), ("sdc", 30)]
     assert rejected(batch) == [(3, "the row does not fit the header above it")]
+
+
+@pytest.mark.parametrize("stamps", [("10:00:00", "10:00:10"), ("1772445600", "1772445610")])
+def test_mpstat_may_add_its_topology_and_stamp_with_an_epoch(stamps):
+    text = (
+        "Linux 6.1.0 (db1) \t2026-03-02 \t_x86_64_\t(1 CPU)\n\n"
+        "{0}     CPU CORE SOCK NODE    %usr %iowait   %idle\n"
+        "{1}     all                  30.00   10.00   60.00\n"
+        "{1}       0    0    0   -1   30.00   10.00   60.00\n"
+    )
+    assert rows(read(text.format(*stamps)), "device", "end", "busy") == [
+        ("cpu", "03-02 10:00:10", 3),
+        ("cpu0", "03-02 10:00:10", 3),
+    ]
+
+
+def test_the_zone_of_sadfs_json_is_used():
+    when = {"date": "2026-03-02", "time": "11:00:10", "tz": "CET", "interval": 10}
+    report = {"timestamp": when, "cpu-load": [{"cpu": "all", "user": 40, "idle": 60}]}
+    assert rows(read(json.dumps({"sysstat": {"hosts": [{"statistics": [report]}]}})), "end") == [
+        ("03-02 10:00:10",)
+    ]

@@ -1,3 +1,5 @@
+import random
+
 import pytest
 from request_logs import TEN_O_CLOCK, Read, fixture_text, read_fixture
 
@@ -102,3 +104,43 @@ def test_a_row_cut_inside_its_quotes_takes_no_other_with_it():
 def test_results_that_cannot_be_trusted_are_refused_with_the_setting(text, cure):
     with pytest.raises(InputError, match=cure):
         Read(text)
+
+
+@pytest.mark.parametrize(
+    ("columns", "cells", "outcomes"),
+    [
+        ("Latency,ErrorCount", ["5,0", "5,1"], ["ok", "failed"]),
+        ("responseCode", ["302", "404", "Non HTTP response code: x"], ["ok", "failed", "failed"]),
+        ("responseCode,success", ["404,true", "404,false"], ["refused", "failed"]),
+        ("label,Latency", ["a,5"], [None]),
+    ],
+)
+def test_any_set_of_columns_is_read(columns, cells, outcomes):
+    read = Read(f"timeStamp,elapsed,{columns}\n" + "".join(f"{TEN_O_CLOCK}000,90,{row}\n" for row in cells))
+    assert (set(read.lengths), read["outcome"]) == ({90}, outcomes)
+
+
+def threads(samples):
+    return Read(
+        "timeStamp,elapsed,threadName,allThreads\n"
+        + "".join(f"{TEN_O_CLOCK * 1000 + at},{elapsed},{name},2\n" for at, elapsed, name in samples)
+    )
+
+
+def test_set_up_is_no_load_and_a_remote_thread_names_its_injector():
+    read = threads([(0, 9, "setUp Thread Group 1-1"), (10, 9, "192.0.2.7:1099-Users 1-1")])
+    assert (read["left_out"], read["instance"]) == (["set-up", None], [None, "192.0.2.7:1099"])
+
+
+def test_a_thread_for_each_arrival_is_no_population():
+    assert set(threads((10 * n, 9, f"Users 1-{n}") for n in range(300))["users"]) == {None}
+
+
+@pytest.mark.parametrize(("paced", "ends"), [(True, False), (False, False), (False, True)])
+def test_threads_that_hold_their_rate_are_no_population(paced, ends):
+    draw, at, samples = random.Random(1), 0, []
+    for _ in range(300):
+        elapsed = draw.randrange(10, 200)
+        samples.append((at + elapsed * ends, elapsed, "Users 1-1"))
+        at += draw.randrange(900, 1000) + elapsed * (not paced)
+    assert set(threads(samples)["users"]) == {None if paced else 2}

@@ -63,3 +63,10 @@ def test_a_point_cut_short_is_rejected(length):
 def test_the_summary_is_refused_with_the_option_that_gives_points():
     with pytest.raises(InputError, match="--out json"):
         Read('{\n "root_group": {},\n "metrics": {"http_req_duration": {"avg": 12.5}}\n}\n')
+
+
+def test_set_up_and_teardown_are_no_load_and_an_expected_4xx_is_refused():
+    header = "metric_name,timestamp,metric_value,group,name,status,expected_response\n"
+    groups = ["::setup", "::teardown::clean", "::setups", ""]
+    read = Read(header + "".join(f"http_req_duration,1772445601,9,{group},a,404,true\n" for group in groups))
+    assert (read["left_out"], set(read["outcome"])) == (["set-up", "set-up", None, None], {"refused"})

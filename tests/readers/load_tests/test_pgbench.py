@@ -48,3 +48,8 @@ def test_a_line_cut_short_is_rejected():
 def test_sums_for_each_interval_are_refused_with_the_cure(more):
     with pytest.raises(InputError, match="without --aggregate-interval"):
         Read(f"1772445600 250 1000000 4100000000 3100 5200{more}\n")
+
+
+def test_failed_transactions_are_no_sign_of_sampling():
+    lines = (f"0 {n} {'failed' if n % 3 == 0 else 900} 0 1772445600 {n * 1000}\n" for n in range(1, 30))
+    assert "sample" not in Read("".join(lines)).notes

@@ -168,3 +168,12 @@ def test_a_headers_unit_comes_before_the_option_and_one_is_needed():
     assert parse_durations(pa.array([2]), chunk_of(time_unit="h"), "wait").tolist() == [7200]
     with pytest.raises(InputError, match=r"wait holds bare numbers.*--time-unit"):
         parse_durations(pa.array([2]), chunk_of(), "wait")
+
+
+def test_times_of_day_that_start_again_and_again_need_a_date_or_a_series():
+    day = [f"{hour}:00:00" for hour in range(8, 14)]
+    with pytest.raises(InputError, match="start again 4 times"):
+        parsed(day * 5)
+    desks = pa.array([desk for desk in "abcde" for _ in day])
+    assert parse_times(day * 5, chunk_of(), "when", series=[desks]).known.all()
+    assert parsed(np.random.default_rng(1).permutation(day * 5).tolist()).known.all()

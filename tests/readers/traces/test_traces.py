@@ -120,3 +120,32 @@ def test_the_garbage_collector_runs_again_after_a_document_is_refused():
     with pytest.raises(InputError):
         read(text_of("jaeger/search.json")[:-20])
     assert gc.isenabled()
+
+
+def test_zipkins_shared_span_is_one_visit_and_its_late_tags_are_skipped():
+    batch = read(text_of("zipkin/traces.json"))
+    assert sorted(rows(batch, "device", "busy", "outcome")) == [
+        ("api", 0.025, "failed"),
+        ("db", None, "ok"),
+        ("system", None, "ok"),
+        ("web", 0.05, "ok"),
+    ]
+    assert (set(rows(batch, "class")), batch.skipped) == ({("get /users/{id}",)}, 1)
+
+
+def test_jaeger_has_the_trace_state_the_namespace_and_the_pod_in_tags():
+    def tags(**values):
+        return [{"key": key.replace("_", "."), "value": value} for key, value in values.items()]
+
+    span = {"traceID": "1", "spanID": "1", "startTime": 1772445600000000, "duration": 5, "processID": "p"}
+    process = {"serviceName": "api", "tags": tags(service_namespace="shop", k8s_pod_name="api-7d9")}
+    trace = {"spans": [span | {"tags": tags(w3c_tracestate="ot=th:c")}], "processes": {"p": process}}
+    assert rows(read(json.dumps({"data": [trace]})), "weight", "instance", device="shop/api") == [
+        (4, "api-7d9")
+    ]
+
+
+def test_a_resource_may_follow_its_spans():
+    document = json.loads(TEMPO)
+    document["batches"] = [dict(reversed(batch.items())) for batch in document["batches"]]
+    assert visits(read(json.dumps(document))) == visits(read(TEMPO))

@@ -79,3 +79,40 @@ def test_a_second_copy_as_text_is_skipped_and_a_cut_line_rejected():
 )
 def test_a_table_of_visits_is_left_to_its_own_reader(text):
     assert not access_json.recognises(Chunk("visits.jsonl", text.encode(), ReadOptions()))
+
+
+def caddy(**keys):
+    return line(**{"ts": 1772445601, "logger": "http.log.access.log0", "duration": 0.25} | keys)
+
+
+def test_caddys_other_loggers_repeat_a_request_and_its_status_0_is_an_empty_200():
+    others = caddy(logger="http.log.error", status=502) + caddy(logger="http.handlers.reverse_proxy")
+    read = Read(others + caddy(status=502) + caddy(status=0))
+    assert (read["outcome"], read.batch.skipped) == (["failed", "ok"], 2)
+
+
+@pytest.mark.parametrize(("duration", "unit"), [(250_000_000, None), (250, "ms"), ("250ms", None)])
+def test_caddy_has_several_formats_of_duration(duration, unit):
+    assert Read(caddy(duration=duration), time_unit=unit).lengths == [250]
+
+
+def test_caddys_small_whole_numbers_are_not_taken_for_seconds():
+    with pytest.raises(InputError, match="--time-unit"):
+        Read(caddy(duration=250))
+
+
+def test_server_sent_events_are_a_stream():
+    events = caddy(resp_headers={"Content-Type": ["text/event-stream"]})
+    assert Read(events + caddy(headers={"Accept": ["text/event-stream"]}))["left_out"] == ["stream", None]
+
+
+def test_envoys_request_duration_is_never_the_response_time():
+    assert Read(line(response_flags="-", request_duration=1, duration=80)).lengths == [80]
+    with pytest.raises(InputError, match="no key holds the request duration"):
+        Read(line(response_flags="-", request_duration=1))
+
+
+def test_traefiks_local_start_and_tomcats_keys_are_known():
+    traefik = line(StartLocal="2026-03-02T11:00:00.2+01:00", Duration=50_000_000, DownstreamStatus=200)
+    tomcat = line(**{"elapsedTime": "50000", "time-begin:msec": "1772445600200"})
+    assert Read(traefik)["completion"] == Read(tomcat, time_unit="us")["completion"] == [250]

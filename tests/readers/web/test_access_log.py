@@ -180,3 +180,36 @@ def test_requests_from_before_a_timer_was_added_are_skipped_and_later_ones_rejec
     batch = read_in_pieces(access_log, pieces, ReadOptions(log_format=f"{APACHE} %D"))
     assert (batch.skipped, batch.records, [line for line, _ in rejected(batch)]) == (3, 2, [5])
     assert "from before %D was logged" in notes(batch)
+
+
+@pytest.mark.parametrize(
+    "pasted",
+    [
+        'pattern="{}"',
+        '<Valve className="org.apache.catalina.valves.AccessLogValve" pattern="{}" suffix=".txt" />',
+    ],
+)
+def test_tomcats_attribute_can_be_pasted_and_its_begin_stamp_outranks_the_option(pasted):
+    pattern = pasted.format("%h %l %u %t &quot;%r&quot; %s %b %{ms}T %{begin:msec}t")
+    read = Read(f"{COMMON} 250 1772445601000", log_format=pattern, stamp="end")
+    assert (read["arrival"], read["completion"]) == ([1000], [1250])
+    assert "--stamp does not apply" in read.notes
+    assert "listen queue" in read.notes
+    with pytest.raises(InputError, match="Tomcat 9"):
+        Read(f"{COMMON} ??? 1772445601000", log_format=pattern)
+
+
+def test_a_fraction_and_a_zone_may_touch():
+    read = Read("2026-03-02T11:00:01.237+0100 250000", log_format="%{%Y-%m-%dT%T}t.%{msec_frac}t%{%z}t %D")
+    assert (read["arrival"], read.facts.clock) == ([1237], "utc")
+
+
+def test_the_last_upstream_that_was_tried_is_the_instance():
+    assert read_fixture("web/ingress.log")["instance"] == ["10.0.0.5:80", "10.0.0.6:80", "10.0.0.7:80", None]
+    text = "1772445601.000 0.305 10.0.0.5:80, 10.0.0.6:80\n1772445602.000 0.001 -\n"
+    assert Read(text, log_format="$msec $request_time $upstream_addr")["instance"] == ["10.0.0.6:80", None]
+
+
+def test_requests_in_json_are_not_skipped_in_silence():
+    read = Read(f'{COMMON} 900\n{{"request":"GET /b HTTP/1.1"}}\n', log_format=f"{APACHE} %D")
+    assert "second format" in read.notes

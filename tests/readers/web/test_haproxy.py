@@ -103,3 +103,35 @@ def test_a_total_logged_early_is_a_lower_bound():
 def test_a_damaged_request_is_rejected_with_its_line(damaged):
     read = Read(line() + damaged + "Server app/s1 is DOWN, reason: Layer4 timeout\n" + line())
     assert (read.rejected, read.batch.records, read.batch.skipped) == ([2], 2, 1)
+
+
+def test_what_haproxy_returns_itself_is_an_answer_whatever_its_status():
+    own = line("0/-1/-1/-1/0", ending="LR--").replace("app/s1", "www/<NOSRV>")
+    read = Read(own.replace(" 200 ", " 404 ") + own.replace(" 200 ", " 503 "))
+    assert (read["device"], read["outcome"], read["instance"]) == (
+        ["haproxy"] * 2,
+        ["refused", "failed"],
+        [None] * 2,
+    )
+
+
+def test_connections_among_requests_are_marked():
+    tcp = fixture_text("haproxy/tcp-syslog.log").splitlines(keepends=True)[1]
+    watch = line("0/0/0/1/9000", request='"GET /pods?watch=true HTTP/1.1"')
+    read = Read(
+        line() + line().replace(" 200 ", " 101 ") + line(request='"CONNECT a:443 HTTP/1.1"') + tcp + watch
+    )
+    assert read["left_out"] == [None, "websocket", "tunnel", "tunnel", "stream"]
+
+
+@pytest.mark.parametrize(
+    ("minutes", "options", "said"),
+    [
+        ([57, 58, 59, 0, 1, 2], {}, "At line 4 of test.log, the clock steps back by 59 minutes"),
+        ([57, 58, 59, 0, 1, 2], {"timezone": "Europe/Berlin"}, ""),
+        ([54, 55, 56, 0, 57, 58, 59], {}, ""),
+    ],
+)
+def test_a_lasting_step_back_of_the_clock_is_pointed_out(minutes, options, said):
+    text = "".join(line(date=f"25/Oct/2026:02:{minute:02}:00.000") for minute in minutes)
+    assert Read(text, **options).notes.partition(", as when")[0] == said

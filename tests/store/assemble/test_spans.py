@@ -147,3 +147,26 @@ def test_spans_that_are_their_own_ancestors_are_rejected():
     assert assembled(ROOT, CALL, QUERY, *loop).rejects.num_rows == 2
     assert visits(ROOT, CALL, QUERY, *loop) == ONE_CALL
     assert visits(*loop) == visits() == []
+
+
+@pytest.mark.parametrize(("web", "db"), [(1, 4), (4, 1)])
+@pytest.mark.parametrize("peer", [None, "db"])
+def test_each_service_may_sample_at_its_own_rate(web, db, peer):
+    spans = [
+        each | {"job": str(trace), "weight": float(weight)}
+        for trace in range(8)
+        for each, weight in ((ROOT, web), (CALL | {"peer": peer}, web), (QUERY, db))
+        if trace % weight == 0
+    ]
+    totals = (
+        assembled(*spans)
+        .tables["visits"]
+        .unify_dictionaries()
+        .group_by("device")
+        .aggregate([("weight", "sum")])
+    )
+    assert {row["device"]: row["weight_sum"] for row in totals.to_pylist()} == {
+        "web": 8,
+        "db": 8,
+        "system": 8,
+    }

@@ -1,0 +1,46 @@
+import pytest
+from reading import notes, read, rows, text_of
+
+from oplaws.errors import InputError
+
+HEADER = (
+    "Timestamp,User Count,Type,Name,Total Request Count,Total Failure Count,Total Average Response Time\n"
+)
+SUMS = ("completions", "failures", "response_seconds")
+
+
+def history(*snapshots):
+    return HEADER + "".join(
+        f"{1772445600 + at},{users},,Aggregated,{rest}\n" for at, users, rest in snapshots
+    )
+
+
+def test_totals_are_differenced_over_whatever_time_passed():
+    batch = read(history((0, 0, "0,0,0"), (1, 5, "10,1,100"), (4, 8, "40,1,250")))
+    assert rows(batch, "end", *SUMS, "users") == [
+        ("03-02 10:00:01", 10, 1, 1, 5),
+        ("03-02 10:00:04", 30, 0, 9, 8),
+    ]
+
+
+@pytest.mark.parametrize("name", ["history.csv", "full-history.csv"])
+def test_the_intervals_add_up_to_locusts_own_summary(name):
+    totals = [sum(column) for column in zip(*rows(read(text_of(f"locust/{name}")), *SUMS), strict=True)]
+    assert totals == pytest.approx([30, 11, 30 * 0.009633048733])
+
+
+def test_endpoints_are_classes_with_their_ids_folded():
+    endpoints = "1772445601,5,GET,/users/1,4,0,100\n1772445601,5,GET,/users/2,6,1,50\n"
+    text = history((0, 0, "0,0,0")) + endpoints + "1772445601,5,,Aggregated,10,1,70\n"
+    assert rows(read(text), "class", *SUMS) == [("GET /users/{id}", 10, 1, 0.7)]
+
+
+def test_a_reset_and_the_time_between_tests_are_left_out():
+    batch = read(history((0, 5, "90,0,10"), (1, 5, "3,0,10"), (2, 5, "13,0,10"), (3, 0, "13,0,10")))
+    assert rows(batch, "completions") == [(10,)]
+    assert "reset" in notes(batch)
+
+
+def test_the_summary_is_refused_for_the_history():
+    with pytest.raises(InputError, match=r"stats_history\.csv"):
+        read("Type,Name,Request Count,Failure Count,Average Response Time\nGET,/,1,0,5\n")
