@@ -2,6 +2,7 @@
 
 import math
 import re
+import shlex
 from datetime import UTC, datetime, timedelta, tzinfo
 
 from oplaws.errors import UsageError
@@ -90,6 +91,11 @@ def to_nanoseconds(moment: datetime) -> int:
 def iso(nanoseconds: int | None) -> str | None:
     """ISO 8601 in UTC, as JSON output gives every time."""
     return None if nanoseconds is None else to_datetime(nanoseconds).isoformat().replace("+00:00", "Z")
+
+
+def quoted(value: str) -> str:
+    """The value of an option, as it can be pasted into a shell."""
+    return shlex.quote(value)
 
 
 def printable(text: str) -> str:

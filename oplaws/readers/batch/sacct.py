@@ -9,9 +9,9 @@ import pyarrow.compute as pc
 
 from oplaws.errors import InputError
 from oplaws.facts import Facts
-from oplaws.readers.batch.sacct_fields import RULE, Header
+from oplaws.readers.batch.sacct_fields import RULE, Header, whole_rows
 from oplaws.readers.batch.sacct_jobs import COMMAND, read_jobs
-from oplaws.readers.parsing.lines import Lines, head_lines, mask
+from oplaws.readers.parsing.lines import Lines, head_lines, line_offsets, mask
 from oplaws.readers.parsing.refusal import refuse_at_end
 from oplaws.readers.protocol import REJECTS, Batch, Chunk, Layout, State
 
@@ -33,17 +33,25 @@ def recognises(head: Chunk) -> bool:
 def read(chunk: Chunk, state: State) -> Batch:
     """The jobs under each header. Exports that were appended to one another may differ in their columns."""
     lines, state = Lines.of(chunk), dict(state)
-    batches = []
-    for header, rows in _exports(lines, chunk, state):
-        batches.append(read_jobs(rows, header, chunk, state.get("times", {})))
-        state["times"] = batches[-1].state
+    batches, used = [], len(lines)
+    exports = [(header, whole_rows(rows, header)) for header, rows in _exports(lines, chunk, state)]
+    for header, rows in exports:
+        is_last = rows is exports[-1][1] and asdict(header) == state["header"]
+        if (
+            is_last and header.may_break_lines and len(rows) and not chunk.final
+        ):  # more of that row may follow
+            used, rows = rows.numbers[-1] - chunk.first_line, rows.where(rows.numbers < rows.numbers[-1])
+        if len(rows):
+            batches.append(read_jobs(rows, header, chunk, state.get("times", {})))
+            state["times"] = batches[-1].state
     if "header" not in state and chunk.data.strip():
         return refuse_at_end(chunk, state, _NO_HEADER)
     names = {name for batch in batches for name in batch.tables}
     tables = {name: pa.concat_tables(b.tables[name] for b in batches if name in b.tables) for name in names}
     rejects = pa.concat_tables([REJECTS.empty_table(), *(batch.rejects for batch in batches)])
-    skipped = len(lines) - len(rejects) - sum(map(len, tables.values()))
-    return Batch(tables, Facts.merge(batch.facts for batch in batches), rejects, skipped, state)
+    skipped = int(used) - len(rejects) - sum(map(len, tables.values()))
+    held_back = len(chunk.data) - int(line_offsets(chunk)[used]) if used < len(lines) else 0
+    return Batch(tables, Facts.merge(batch.facts for batch in batches), rejects, skipped, state, held_back)
 
 
 def _exports(lines: Lines, chunk: Chunk, state: State) -> Iterator[tuple[Header, Lines]]:

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from oplaws.readers.parsing.lines import Lines, Rejects
+from oplaws.readers.parsing.lines import Lines, Rejects, mask
 
 # Columns that only sacct has, by which its header is known.
 _OWN = re.compile(r"jobid(raw)?|(alloc|req|n)cpus|(alloc|req)tres|cputime(raw)?|elapsedraw|nnodes|timelimit")
@@ -25,6 +25,9 @@ _COMMON = {
 }
 # Users write these, and sacct escapes nothing in them.
 _FREE_TEXT = re.compile(r"jobname|submitline|workdir|.*comment|constraints|extra|std(in|out|err)|container")
+_BREAKS_LINES = re.compile(r"submitline|.*comment|extra")
+_ID = r'[\s"]*\d[\w+.\[\],%:-]*[\s"]*'
+_FEWEST_TO_TELL = 3  # columns before the free text, by which a row's first line is known
 _DELIMITER = re.compile(r'[^\w\s"]{1,3}|\t')
 _LEAST_KNOWN = 3  # columns
 _LONGEST_HEADER = 5000  # characters
@@ -56,10 +59,33 @@ class Header:
             return None
         return Header(names, delimiter, trailing=delimiter != " " and line.rstrip(" ").endswith(delimiter))
 
+    @property
+    def may_break_lines(self) -> bool:
+        """Whether a row may run over several lines."""
+        return self.delimiter != " " and any(map(_BREAKS_LINES.fullmatch, self.names))
+
     def ruled(self, rule: str) -> "Header":
         """With the widths that the dashes give."""
         edges = [list(dashes.span()) for dashes in re.finditer("-+", rule)]
         return replace(self, edges=edges if len(edges) == len(self.names) else None)
+
+
+def whole_rows(lines: Lines, header: Header) -> Lines:
+    """Each row on one line, though a command or a comment in it holds line breaks."""
+    if not header.may_break_lines:
+        return lines
+    first_free = next(place for place, name in enumerate(header.names) if _FREE_TEXT.fullmatch(name))
+    fields = [_ID if name.startswith("jobid") else ".*?" for name in header.names[:first_free]]
+    if first_free < _FEWEST_TO_TELL and _ID not in fields:
+        return lines
+    opens = mask(
+        pc.match_substring_regex(lines.text, "^" + "".join(f + re.escape(header.delimiter) for f in fields))
+    )
+    if opens.all():
+        return lines
+    first = np.flatnonzero(opens)
+    rows = pa.ListArray.from_arrays(np.append(first, len(lines)).astype(np.int32), lines.text)
+    return Lines(pc.binary_join(rows, " "), lines.numbers[first])
 
 
 def cells(lines: Lines, header: Header, wanted: set[str], rejects: Rejects) -> dict[str, pa.Array]:

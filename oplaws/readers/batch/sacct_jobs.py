@@ -20,11 +20,13 @@ COMMAND = "sacct -aXDP -S now-30days -o JobID,Partition,Submit,Start,End,Elapsed
 DEVICE = "cluster"
 LONGEST_RUN = 10 * 366 * 86_400  # seconds
 
-_CORES = ("alloccpus", "ncpus", "alloctres", "reqcpus", "reqtres")  # the best first
+_ALLOCATED = ("alloccpus", "ncpus", "alloctres")
+_CORES = (*_ALLOCATED, "reqcpus", "reqtres")  # the best first
 _USED = {"jobid", "jobidraw", "cluster", "partition", "user", "state", *_CORES}
 _USED |= {"submit", "eligible", "start", "end", "elapsed", "elapsedraw"}
 _UNSET = pa.array(["", "Unknown", "None"])
 _UNFINISHED = r"^(PENDING|RUNNING|SUSPENDED)"
+_WENT_WELL = r"^(COMPLETED|RESIZING)"  # a job that is resized goes on in a row of its own
 
 _NOTES = {
     "no_cores": "The export has no AllocCPUS column, so each job is counted as holding one core.",
@@ -51,7 +53,7 @@ def read_jobs(lines: Lines, header: Header, chunk: Chunk, state: State) -> Batch
     times = _times(text, (arrives, "start", "end"), chunk, state, rejects)
     elapsed = _elapsed(text, chunk)
     columns = _moments(text, times.get(arrives), times.get("start"), times.get("end"), elapsed, rejects)
-    cores = _cores(text, len(lines))
+    cores = _cores(text, len(lines)) if text.keys() & _CORES else None
     if cores is not None:
         unknown = np.isnan(cores) & (mask(columns["start"].is_valid()) | (columns["busy"] > 0))
         rejects.add(unknown & is_job, "the job ran, but its number of cores cannot be read")
@@ -161,13 +163,20 @@ def _moments(
     finished = finished & ~mask(pc.match_substring_regex(state, _UNFINISHED))
     started = started & ~mask(pc.starts_with(state, "PENDING"))
     # Before Slurm 22.05 a job that was cancelled in the queue starts and ends at that moment.
-    dropped = finished & (~started | (mask(pc.starts_with(state, "CANCELLED")) & (start == end)))
+    no_cores = any(name in text for name in _ALLOCATED) and np.isnan(_cores(text, len(state), _ALLOCATED))
+    cancelled = mask(pc.starts_with(state, "CANCELLED")) | (mask(state.is_null()) & no_cores)
+    dropped = finished & (~started | (cancelled & (start == end)))
     ran = started & ~dropped
     arrival = submit.nanoseconds if submit else np.where(started, start, end)
     rejects.add(~(submit.known if submit else started | finished), "the job has no time of arrival")
     backward = (ran & (start < arrival)) | (finished & (end < np.where(ran, start, arrival)))
     rejects.add(backward, "the job's times run backwards; if the clocks were put back, give --timezone")
-    conditions = [dropped, ~finished, mask(state.is_null()), mask(pc.starts_with(state, "COMPLETED"))]
+    conditions = [
+        dropped,
+        ~finished,
+        mask(state.is_null()),
+        mask(pc.match_substring_regex(state, _WENT_WELL)),
+    ]
     seconds = np.where(np.isnan(elapsed), (end - start) / NANOSECONDS, elapsed)
     return {
         "arrival": arrival,
@@ -178,10 +187,10 @@ def _moments(
     }
 
 
-def _cores(text: _Cells, rows: int) -> np.ndarray | None:
+def _cores(text: _Cells, rows: int, names: tuple[str, ...] = _CORES) -> np.ndarray:
     """The cores that each job holds, or asks for while it holds none. `1.50K` is 1,536."""
     cores = np.full(rows, np.nan)
-    for name in filter(text.__contains__, _CORES):
+    for name in filter(text.__contains__, names):
         before = "(?:^|,)cpu=" if name.endswith("tres") else "^"
         count, suffix = pc.extract_regex(
             text[name], before + r"(?P<count>\d{1,8}(?:\.\d+)?)(?P<suffix>K?)(?:,|$)"
@@ -190,4 +199,4 @@ def _cores(text: _Cells, rows: int) -> np.ndarray | None:
         cores = np.where(np.isnan(cores) & (found > 0), found, cores)
         if not np.isnan(cores).any():
             break
-    return cores if text.keys() & _CORES else None
+    return cores

@@ -5,7 +5,7 @@ import pyarrow.compute as pc
 
 from oplaws.errors import InputError
 from oplaws.readers.parsing.lines import numbers
-from oplaws.readers.tables.roles import given_roles
+from oplaws.readers.tables.roles import column_option, given_roles
 from oplaws.readers.tables.sheet import Sheet
 
 
@@ -46,8 +46,8 @@ def _settle_numbered_device(sheet: Sheet) -> None:
         sheet.state["timed"] = bool(numeric and is_service and "service_time" not in sheet)
         if sheet.state["timed"] and not (values % 1 > 0).any():
             raise InputError(
-                f"{sheet.chunk.path}: {header} holds whole numbers, which may be times or name devices. "
-                f"Say which with --column service_time={header} or --column device={header}."
+                f"{sheet.chunk.path}: {header} holds whole numbers, which may be times or name devices. Say "
+                f"which with {column_option('service_time', header)} or {column_option('device', header)}."
             )
     if sheet.state["timed"]:
         sheet.roles["service_time"] = sheet.roles.pop("device")

@@ -9,7 +9,7 @@ import pyarrow as pa
 from oplaws.columns import codes, firsts
 from oplaws.errors import InputError
 from oplaws.readers.tables.rates import interval_sums, read_rates
-from oplaws.readers.tables.roles import COUNTERS, RATES
+from oplaws.readers.tables.roles import COUNTERS, RATES, column_option
 from oplaws.readers.tables.running_totals import Series, is_cumulative
 from oplaws.readers.tables.sheet import Found, Sheet
 from oplaws.readers.tables.visit_times import to_nanoseconds
@@ -85,7 +85,8 @@ def _note_vague_headers(sheet: Sheet) -> None:
     busy, count = sheet.roles.get("busy_time", ""), sheet.roles.get("completions", "")
     if busy.lower() == "busy":
         sheet.notes.append(
-            f"{busy} is taken as a time. If it is a share or a percentage, add --column utilization={busy}."
+            f"{busy} is taken as a time. If it is a share or a percentage, add "
+            f"{column_option('utilization', busy)}."
         )
     if count.lower() == "count":
         sheet.notes.append(f"{count} is taken as the completions. {_as_visits(sheet)}")

@@ -6,6 +6,7 @@ cells by `tables.cells`, which finds the line of each fault.
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import asdict, replace
 
 import numpy as np
@@ -14,14 +15,14 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from oplaws.errors import InputError
-from oplaws.readers.parsing.lines import Column, Lines, flat, line_offsets, mask
+from oplaws.readers.parsing.lines import Column, Lines, flat, head_lines, line_offsets, mask
 from oplaws.readers.parsing.times.timestamps import iso_type
 from oplaws.readers.protocol import REJECTS, Batch, Chunk, Layout, State
 from oplaws.readers.tables.cells import split_cells, whole_rows
 from oplaws.readers.tables.dialect import SPACES, Dialect, find_dialect, header_cells, likeliest_dialect
 from oplaws.readers.tables.numerals import decimal_mark, without_groups
-from oplaws.readers.tables.read import is_too_soon, plan, read_table
-from oplaws.readers.tables.roles import COUNTERS, LENGTHS, MOMENTS, Roles, score
+from oplaws.readers.tables.read import is_too_soon, plan, read_table, what_is_missing
+from oplaws.readers.tables.roles import COUNTERS, LENGTHS, MOMENTS, Roles, assign, score
 from oplaws.records import LABEL
 
 NAME = "csv"
@@ -48,6 +49,26 @@ _NO_RECORD = rf"{_SUMMARY}|^[-\s,;|\"=+:\x1a\x{{feff}}]*$|^\s*(#|//|sep=|```)|^\
 def recognises(head: Chunk) -> bool:
     """Whether one of the first lines is a header that names a time, or a column that `--column` does."""
     return find_dialect(head) is not None
+
+
+def describe(head: Chunk) -> str | None:
+    """What a file lacks, if it looks like a table but no header names a time."""
+    dialect = likeliest_dialect(head)
+    rows = [
+        header_cells(line, dialect.delimiter)
+        for line in head_lines(head)[dialect.lines :][:5]
+        if line.strip()
+    ]
+    named = sum(bool(re.fullmatch(r"[^\W\d][^{}<>\"]{0,60}", header)) for header in dialect.headers)
+    alike = sum(len(row) <= len(dialect.headers) < 2 * len(row) for row in rows)
+    has_numbers = any(re.fullmatch(r"[-\d.,:/TZ+ ]+", cell) for row in rows for cell in row)
+    if named < max(2, len(dialect.headers) - 1) or alike < len(rows) or not has_numbers:
+        return None
+    with suppress(InputError):
+        return "this is a table, but " + what_is_missing(
+            dialect.headers, assign(dialect.headers, {}, head.path)
+        )
+    return None
 
 
 def read(chunk: Chunk, state: State) -> Batch:

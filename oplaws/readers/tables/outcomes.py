@@ -2,19 +2,20 @@
 
 import re
 
-from oplaws.records import DROPPED, EARLIER, FAILED, OK, RUNNING
+from oplaws.records import DROPPED, EARLIER, FAILED, OK, REFUSED, RUNNING
 
-OUTCOMES = (OK, FAILED, DROPPED, RUNNING, EARLIER)
+OUTCOMES = (OK, FAILED, DROPPED, RUNNING, EARLIER, REFUSED)
 EVENTS = ("arrival", "start", "completion", "drop")
 UNSAID = -1
 
 _LEFT = "drop|abandon|cancel|reject|refuse|balk|baulk|reneg|lost|blocked|shed|no.?show|missed|gave.?up"
 _OUTCOME_WORDS = (
-    r"(ok|success\w*|succeeded|completed?|done|finished|served|true|[1-4]\d\d)$",
+    r"(ok|succe\w*|completed?|done|finished|served|true|[1-3]\d\d)$",
     r"fail|err|time.?out|timed.?out|abort|kill|crash|exception|false$|5\d\d\b",
     _LEFT,
     "running|pending|queued|waiting|in.?(progress|flight)",
     "earlier$",
+    r"4\d\d\b",
 )
 _EVENT_WORDS = (
     "arriv|(arr|a|in)$|enqueue|queued|submit|enter|entry|receive|check.?in",

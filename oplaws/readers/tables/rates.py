@@ -5,7 +5,7 @@ import pyarrow.compute as pc
 
 from oplaws.errors import InputError
 from oplaws.readers.parsing.lines import mask, numbers
-from oplaws.readers.tables.roles import PERCENT, meaning
+from oplaws.readers.tables.roles import PERCENT, column_option, meaning
 from oplaws.readers.tables.sheet import Sheet
 
 MOST_SHARE = 1.5  # a utilization past this is a percentage; rounding takes a share only a little over 1
@@ -47,7 +47,7 @@ def _utilization(sheet: Sheet) -> np.ndarray:
     given = [name for name in sheet.chunk.options.column if meaning(name) == ("utilization", 0)]
     stated = any(map(PERCENT.search, [header, *given])) or mask(pc.ends_with(text, "%")).any()
     shown = bool(stated or (values > MOST_SHARE).any())
-    cure = f"If it is a percentage, add --column utilization_percent={header}."
+    cure = f"If it is a percentage, add {column_option('utilization_percent', header)}."
     if not sheet.state.setdefault("percent", shown):
         if shown:
             raise InputError(f"{sheet.chunk.path}: {header} begins like a share, but rises past 1. {cure}")

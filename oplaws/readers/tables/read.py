@@ -4,21 +4,28 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 
 from oplaws.errors import InputError, suggest
+from oplaws.findings import listed
 from oplaws.readers.parsing.lines import Column, Lines
 from oplaws.readers.parsing.times.durations import split_unit
 from oplaws.readers.protocol import Batch, Chunk, State
 from oplaws.readers.tables.ambiguous_columns import settle_roles
 from oplaws.readers.tables.counters import read_busy_periods, read_counters
 from oplaws.readers.tables.events import read_events
+from oplaws.readers.tables.load_steps import read_load_steps
 from oplaws.readers.tables.roles import (
     COUNTERS,
     LENGTHS,
+    MOMENTS,
     NO_COLUMN,
+    RATES,
     Roles,
     assign,
+    column_option,
     find,
     given_roles,
+    load_step_roles,
     meaning,
+    prefixed_status,
 )
 from oplaws.readers.tables.sheet import Found, Sheet
 from oplaws.readers.tables.visits import read_visits
@@ -36,8 +43,10 @@ _SHOWN_HEADERS = 12
 
 def plan(headers: Sequence[str], chunk: Chunk) -> tuple[Roles, Shape]:
     """The columns to read, and what to make of them. Raises InputError if that cannot be told."""
-    roles = assign(headers, chunk.options.column, chunk.path)
     given = given_roles(chunk.options.column)
+    if steps := load_step_roles(headers, given):
+        return steps, read_load_steps
+    roles = assign(headers, chunk.options.column, chunk.path)
     unused = [header for header in headers if header and header not in roles.values()]
     shape = _shape(roles, unused)
     for role, header in given.items():
@@ -50,19 +59,41 @@ def plan(headers: Sequence[str], chunk: Chunk) -> tuple[Roles, Shape]:
     if shape is read_events and "event" not in roles and NO_COLUMN not in given.values():
         for header in filter(_may_be_a_time, unused):
             raise InputError(
-                f"{chunk.path}: what {header!r} holds is not known. Name it with --column ROLE={header}, "
-                "where ROLE is arrival, start, completion or duration; or leave it out "
-                "with --column duration=-."
+                f"{chunk.path}: what {header!r} holds is not known. Name it with "
+                f"{column_option('ROLE', header)}, where ROLE is arrival, start, completion or duration; or "
+                f"leave it out with --column duration=-. The headers are {_shown(headers)}."
             )
     if shape is None:
-        more = ", ..." if len(headers) > _SHOWN_HEADERS else ""
-        raise InputError(
-            f"{chunk.path}: the headers ({printable(', '.join(headers[:_SHOWN_HEADERS])):.400}{more}) do not "
-            "say when work arrived and ended. Name the columns with --column ROLE=HEADER: arrival and "
-            "completion (or duration) for visits; time and event for events; start, end and completions, "
-            "busy_time or utilization for counters."
-        )
+        raise InputError(f"{chunk.path}: {what_is_missing(headers, roles)}")
+    if shape is read_visits and "outcome" not in roles | given and (status := prefixed_status(unused)):
+        roles["outcome"] = status
     return roles, shape
+
+
+def what_is_missing(headers: Sequence[str], roles: Roles) -> str:
+    """Why a table with these headers cannot be read, and the next step."""
+    timing = {role: header for role, header in roles.items() if role in MOMENTS | LENGTHS | COUNTERS | RATES}
+    found = [f"{printable(header)} as the {role.replace('_', ' ')}" for role, header in timing.items()]
+    if not timing.keys() & (MOMENTS.keys() - {"date"}):
+        missing = (
+            "time" if timing.keys() & {*LENGTHS, *COUNTERS, *RATES} else "arrival, and completion or duration"
+        )
+    else:
+        missing = (
+            "duration or completion, for visits; event, for events; or completions, busy_time or utilization"
+        )
+    unused = [printable(h) for h in headers if h not in roles.values() and _may_be_a_time(h)]
+    return (
+        f"the headers ({_shown(headers)}) do not say when work arrived and ended. "
+        + (f"It takes {listed(found)}. " if found else "")
+        + f"The roles that are missing are {missing}. Name their columns with --column ROLE=HEADER."
+        + (f" Times may be under {listed(unused)}." if unused else "")
+    )
+
+
+def _shown(headers: Sequence[str]) -> str:
+    more = ", ..." if len(headers) > _SHOWN_HEADERS else ""
+    return f"{printable(', '.join(headers[:_SHOWN_HEADERS])):.400}{more}"
 
 
 def read_table(
@@ -83,7 +114,7 @@ def read_table(
     if shape is read_busy_periods and any(header and not meaning(header) for header in headers):
         sheet.notes.append(
             "Rows with only a start and an end are taken as busy periods. If each is one visit, "
-            f"add --column arrival={roles['start']}."
+            f"add {column_option('arrival', roles['start'])}."
         )
     return sheet.batch(*shape(sheet), lines)
 

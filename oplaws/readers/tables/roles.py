@@ -6,6 +6,7 @@ from functools import lru_cache
 
 from oplaws.errors import InputError, UsageError, suggest
 from oplaws.readers.parsing.times.durations import split_unit
+from oplaws.units import printable, quoted
 
 Roles = dict[str, str]  # role to header
 
@@ -14,7 +15,7 @@ NO_COLUMN = "-"  # as in `--column weight=-`
 # Each role's usual headers, in lower case and without their punctuation, unit or filler words.
 MOMENTS = {
     "arrival": "arrive arrived arr checkin checkedin callstarted callstart submit submitted enqueue enqueued "
-    "queued received created entry enter entered timein intime tin requested",
+    "queued received created creation entry enter entered timein intime tin requested",
     "start": "started begin began servicestart servicestarted servicebegin servicebegins servstart "
     "startservice startofservice callanswered answered dequeued intervalstart periodstart windowstart "
     "busystart from",
@@ -42,7 +43,8 @@ COUNTERS = {
 }
 RATES = {  # as patterns, with `%` and `/` spelled out
     "utilization": r"(pct|percent)?(util|utili[sz]ation)(pct|percent)?|(pct|percent)busy|busy(pct|percent)",
-    "throughput": r"throughput|(throughput)?([rqt]ps|(req|reqs|requests|completions)per(s|sec|second))",
+    "throughput": r"throughput|(throughput)?([rqt]ps|"
+    r"(req|reqs|requests|completions|ops|transactions)per(s|sec|second))",
 }
 PERCENT = re.compile("%|pct|percent", re.IGNORECASE)
 _OTHERS = {
@@ -50,9 +52,9 @@ _OTHERS = {
     "class": "jobclass jobtype requesttype customertype calltype servicetype category type route endpoint",
     "device": "dev resource station service component stage queue disk backend",
     "server": "cashier lane teller agent worker till counter operator desk",
-    "host": "hostname node machine instance",
+    "host": "hostname node machine instance pod",
     "event": "eventtype action",
-    "outcome": "status result statuscode httpstatus state success",
+    "outcome": "conclusion status result statuscode httpstatus state success phase",
     "servers": "numservers nservers servercount numberofservers",
     "servers_held": "coresheld ncpus alloccpus",
     "weight": "sampleweight samplingweight",
@@ -74,6 +76,13 @@ _RANKS = {
 }
 _COUNTED = {"arrived": "arrivals", "completed": "completions", "departed": "completions"}
 _LONGEST_HEADER = 100
+_CONCURRENCY = re.compile(
+    r"(num|n|virtual|concurrent)?"
+    r"(concurrency|(user|thread|client|connection|vu|worker|processor|core|cpu|node)s?)"
+    r"(count)?|load|n"
+)
+_THROUGHPUT = re.compile(r"x|xn|tput|iops")
+_STATUS = {"status", "outcome", "result", "state"}
 
 
 @lru_cache(maxsize=4096)
@@ -108,6 +117,8 @@ def score(headers: Sequence[str], column: Mapping[str, str]) -> int:
     """How much a row looks like a table's header: the roles that it names, or zero if none is a time."""
     named = {_squeezed(header) for header in column.values()} & {_squeezed(header) for header in headers}
     roles = {found[0] for header in headers if (found := meaning(header))}
+    if steps := load_step_roles(headers, {}):
+        return len(steps) + 2 * len(named - {""})
     return len(roles) + 2 * len(named - {""}) if named - {""} or roles & MOMENTS.keys() else 0
 
 
@@ -131,6 +142,36 @@ def assign(headers: Sequence[str], column: Mapping[str, str], path: str) -> Role
         if headers.count(header) > 1:
             raise InputError(f"{path}: two columns are headed {header!r}. Rename or remove one of them.")
     return roles
+
+
+def load_step_roles(headers: Sequence[str], given: Roles) -> Roles | None:
+    """The columns of a table that has no times, but a throughput at each of several concurrencies."""
+    usual = {header: found[0] for header in headers if (found := meaning(header))}
+    if {*usual.values(), *given} & MOMENTS.keys():
+        return None
+
+    def column(role: str, pattern: re.Pattern[str]) -> str | None:
+        spelled = (h for h in headers if usual.get(h) == role or pattern.fullmatch(_squeezed(h)))
+        return find(given[role], headers) if role in given else next(spelled, None)
+
+    users, throughput = column("users", _CONCURRENCY), column("throughput", _THROUGHPUT)
+    if not (users and throughput):
+        return None
+    timed = (h for h, role in usual.items() if role == "response_time" and split_unit(h)[1])
+    latency = find(given["response_time"], headers) if "response_time" in given else next(timed, None)
+    return {"users": users, "throughput": throughput} | ({"response_time": latency} if latency else {})
+
+
+def prefixed_status(headers: Sequence[str]) -> str | None:
+    """A header such as `job_status`, whose cells may tell of failures."""
+    ends = ((header, split_unit(header)[0][-1:]) for header in headers)
+    ranked = [(word != ["status"], header) for header, word in ends if _STATUS.intersection(word)]
+    return min(ranked, key=lambda entry: entry[0])[1] if ranked else None
+
+
+def column_option(role: str, header: str) -> str:
+    """The option that gives a column its role, as it can be pasted into a shell."""
+    return f"--column {printable(quoted(f'{role}={header}'))}"
 
 
 def _meanings(headers: Sequence[str]) -> dict[str, tuple[str, int]]:
@@ -170,7 +211,7 @@ def _best(role: str, ranked: list[tuple[int, str]], path: str) -> str:
     if rank == others[0][0] or (rank > 0 and role not in ("duration", "response_time")):
         raise InputError(
             f"{path}: both {header!r} and {others[0][1]!r} could be the {role.replace('_', ' ')}. "
-            f"Say which with --column {role}=HEADER."
+            f"Say which with {column_option(role, header)} or {column_option(role, others[0][1])}."
         )
     return header
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from oplaws.errors import InputError
 from oplaws.readers.parsing.times.durations import split_unit
-from oplaws.readers.tables.roles import COUNTERS, COUNTING, meaning
+from oplaws.readers.tables.roles import COUNTERS, COUNTING, column_option, meaning
 from oplaws.readers.tables.sheet import Sheet
 
 MOST_RESET_SHARE = 0.1  # of a running total's changes may be falls
@@ -118,4 +118,4 @@ def _outgrows_intervals(series: Series) -> bool:
 
 def _option(sheet: Sheet, counting: str) -> str:
     role = next(role for role in COUNTERS if role in sheet)
-    return f"--column {counting}_{role}={sheet.roles[role]}"
+    return column_option(f"{counting}_{role}", sheet.roles[role])

@@ -10,15 +10,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from oplaws.errors import InputError
-from oplaws.facts import DeviceFacts, Facts
+from oplaws.facts import Clock, DeviceFacts, Facts
 from oplaws.readers.parsing.input_bounds import check_classes, check_devices
 from oplaws.readers.parsing.lines import Column, Lines, Rejects, flat, mask, numbers, trimmed
 from oplaws.readers.parsing.times.dates import DAY
 from oplaws.readers.parsing.times.durations import parse_durations, split_unit
-from oplaws.readers.parsing.times.timestamps import Times, parse_times
+from oplaws.readers.parsing.times.epochs import is_epoch
+from oplaws.readers.parsing.times.steps import LEAST_STEP, MOST_STEPS, steps_back
+from oplaws.readers.parsing.times.timestamps import SAMPLE, Times, parse_times
 from oplaws.readers.parsing.times.zones import LATEST_STRAGGLER
 from oplaws.readers.protocol import REJECTS, Batch, Chunk, State
-from oplaws.readers.tables.bare_clocks import clock_advice
+from oplaws.readers.tables.bare_clocks import clock_advice, date_advice
 from oplaws.readers.tables.roles import LENGTHS, Roles
 from oplaws.records import LABEL, SCHEMAS, SYSTEM, build
 from oplaws.units import TIME_UNITS
@@ -37,6 +39,7 @@ class Sheet:
         self.rows = len(cells[next(iter(roles.values()))])
         self.keep = np.ones(self.rows, bool)
         self.notes: list[str] = []
+        self.clock: Clock = "utc"  # unless its columns of times are on a weaker one
         self._cells = cells
         self._faults: list[tuple[np.ndarray, str]] = []
         self._clocks: list[Times] = []
@@ -59,26 +62,38 @@ class Sheet:
         header, cells = self.roles[role], self.cells(role)
         date = next((self.cells(key) for key in (f"{role}_date", "date") if key in self), None)
         # --time-unit is for the durations if there are any, so an evident epoch may have another unit.
-        unit = split_unit(header)[1] or ("epoch" if self.roles.keys() & {*LENGTHS, "busy_time"} else None)
+        has_lengths = self.roles.keys() & {*LENGTHS, "busy_time"}
+        unit = self._stated_unit(role, cells) or ("epoch" if has_lengths else None)
         order = next((times.state["order"] for times in self._clocks if "order" in times.state), None)
         options = self.chunk.options
         is_open = not (
             role in self.state or options.time_unit or options.time_format or split_unit(header)[1]
         )
-        if is_open and (advice := clock_advice(cells, date)):
+        if is_open and (advice := clock_advice(cells, date, self.chunk)):
             raise InputError(
                 f"{self.chunk.path}: {header} holds bare numbers, and nothing gives their unit. {advice} "
                 f"If they count from some moment, add --time-unit with one of {', '.join(TIME_UNITS)}."
             )
         times = parse_times(
-            cells, self.chunk, header, self.state.get(role), unit=unit, date=date, order=order, after=after
+            cells,
+            self.chunk,
+            header,
+            self.state.get(role),
+            unit=unit,
+            date=date,
+            order=order,
+            after=after,
+            series=self._series(),
         )
         self.state[role] = times.state
         if date is not None and times.clock == "relative" and "unit" in times.state and not self._clocks:
-            advice = clock_advice(cells, date) or "If they start again each day, the days overlap."
+            advice = (
+                clock_advice(cells, date, self.chunk) or "If they start again each day, the days overlap."
+            )
             self.notes.append(f"{header} holds bare numbers, so the dates beside them are not used. {advice}")
         unreadable = self._unreadable(cells, times.known)
         if unreadable.any() and "resolution" not in times.state and (required or unreadable.sum() > 1):
+            self._blame_dates(role, cells, unreadable)
             raise InputError(
                 f"{self.chunk.path}: {header} holds {cells.filter(unreadable)[0].as_py()!r:.80}, which is "
                 "not a date, a time of day or a number. Describe it with --time-format, or leave it out "
@@ -134,13 +149,13 @@ class Sheet:
         codes = np.array([*(code(word.lower()) for word in labels.dictionary.to_pylist()), blank], np.int32)
         return codes[labels.indices.fill_null(len(codes) - 1).to_numpy()]
 
-    def identity(self) -> dict[str, Any]:
+    def identity(self, unnamed: str = UNNAMED_DEVICE) -> dict[str, Any]:
         """The `device` and `class` columns of the records."""
         if "device" in self:
             device = self.labels("device")
             self.reject(mask(device.is_null()), f"{self.roles['device']} is empty")
         else:
-            name = self.chunk.options.device or UNNAMED_DEVICE
+            name = self.chunk.options.device or unnamed
             device = pa.DictionaryArray.from_arrays(np.zeros(self.rows, np.int32), [name])
         classes = self.labels("class") if "class" in self else None
         check_classes(0 if classes is None else len(classes.dictionary), self.chunk.path)
@@ -181,9 +196,57 @@ class Sheet:
             rejects = account.table()
         resolution = min((times.resolution for times in self._clocks), default=0.0)
         stamped = tuple(replace(device, resolution=resolution) for device in devices)
-        own = Facts(stamped, notes=tuple(self.notes))
+        own = Facts(stamped, self.clock, notes=(*self.notes, *self._steps_back(lines)))
         facts = Facts.merge([own, *(Facts(clock=times.clock) for times in self._clocks)])
         return Batch(tables, facts, rejects, state=self.state)
+
+    def _series(self) -> list[Column]:
+        """The columns by which rows may be sorted before they are by time."""
+        return [self._cells[self.roles[key]] for key in ("device", "server", "host", "class") if key in self]
+
+    def _steps_back(self, lines: Callable[[], Lines]) -> tuple[str, ...]:
+        """A note on a clock that steps back, unless another device's or class's rows begin there."""
+        if not self._clocks or (times := self._clocks[0]).clock == "relative":
+            return ()
+        used = times.known & self.keep
+        moments = times.nanoseconds if used.all() else times.nanoseconds[used]
+        steps = np.flatnonzero(np.diff(moments) < -LEAST_STEP) + 1
+        if not 0 < len(steps) <= MOST_STEPS:
+            return ()
+        for key in (flat(column).filter(used) for column in self._series()):
+            if any(pc.index(key, key[step]).as_py() == step for step in steps):
+                return ()
+        return steps_back(moments, lines().numbers[used], times.clock, self.chunk.path)
+
+    def _stated_unit(self, role: str, cells: pa.Array) -> str | None:
+        """The header's unit. Some exports say milliseconds over an epoch in seconds."""
+        header = self.roles[role]
+        unit = split_unit(header)[1]
+        if unit != "ms" or pa.types.is_temporal(cells.type) or role in self.state:
+            return unit
+        if not is_epoch(numbers(cells[:SAMPLE]), "s"):
+            return unit
+        if self.chunk.options.time_unit == "s":
+            self.notes.append(f"{header} is read in seconds, as --time-unit says, whatever its header does.")
+            return "s"
+        if not self.chunk.options.time_unit:
+            raise InputError(
+                f"{self.chunk.path}: {header} says milliseconds, but holds what look like seconds since "
+                "1970. Say which with --time-unit s or --time-unit ms."
+            )
+        return unit
+
+    def _blame_dates(self, role: str, cells: pa.Array, unreadable: np.ndarray) -> None:
+        """Refuse the dates, if the times of day beside them can be read alone."""
+        key = next((key for key in (f"{role}_date", "date") if key in self), None)
+        if key is None or self.chunk.options.time_format:
+            return
+        if parse_times(cells.filter(unreadable)[:1], self.chunk, self.roles[role]).known.all():
+            dates = self.cells(key)
+            raise InputError(
+                f"{self.chunk.path}: {self.roles[key]} holds {dates.filter(unreadable)[0].as_py()!r:.80}, "
+                f"which is not a date that can be read unaided. {date_advice(cells, dates, self.chunk)}"
+            )
 
     def _unreadable(self, cells: pa.Array, known: np.ndarray) -> np.ndarray:
         unreadable = ~known

@@ -7,7 +7,7 @@ import numpy as np
 from oplaws.errors import InputError
 from oplaws.readers.parsing.times.durations import parse_durations, split_unit
 from oplaws.readers.parsing.times.timestamps import Times, tick
-from oplaws.readers.tables.roles import given_roles
+from oplaws.readers.tables.roles import column_option, given_roles
 from oplaws.readers.tables.sheet import Sheet
 from oplaws.units import NANOSECONDS, TIME_UNITS
 
@@ -84,7 +84,7 @@ def _duration_means(sheet: Sheet) -> str:
         header = sheet.roles["duration"]
         sheet.notes.append(
             f"{header} is taken as the service time. If it includes the wait, "
-            f"add --column response_time={header}."
+            f"add {column_option('response_time', header)}."
         )
     return "service_time"
 
@@ -129,7 +129,7 @@ def _refuse_means(sheet: Sheet, lengths: dict[str, str]) -> None:
             raise InputError(
                 f"{sheet.chunk.path}: {header} is a mean, and no column says of how many visits. Name one "
                 "with --column completions=HEADER, or a rate per second with --column throughput=HEADER. "
-                f"If each row is one visit, add --column {role}={header}."
+                f"If each row is one visit, add {column_option(role, header)}."
             )
 
 
@@ -155,7 +155,9 @@ def _arrive_at_start(sheet: Sheet, moments: dict[str, Times], is_service: bool) 
         return
     if {"time", "start"} <= sheet.roles.keys():
         header = sheet.roles["time"]
-        sheet.notes.append(f"{header} is not used. If it is the arrival, add --column arrival={header}.")
+        sheet.notes.append(
+            f"{header} is not used. If it is the arrival, add {column_option('arrival', header)}."
+        )
     moments["arrival"] = moments["start"] if is_service else moments.pop("start")
     sheet.notes.append(
         "A table gives service but no waits, so its visits are taken not to have waited."

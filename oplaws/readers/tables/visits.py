@@ -9,14 +9,15 @@ from oplaws.errors import InputError
 from oplaws.facts import DeviceFacts
 from oplaws.readers.parsing.lines import mask
 from oplaws.readers.tables.outcomes import OUTCOMES, UNSAID, outcome_code
-from oplaws.readers.tables.roles import given_roles, meaning
+from oplaws.readers.tables.roles import column_option, given_roles, meaning
 from oplaws.readers.tables.sheet import Found, Sheet
 from oplaws.readers.tables.visit_times import VisitTimes, read_stays
+from oplaws.records import WEBSOCKET
 
 MOST_SERVER_IDS = 10_000
 MOST_OVERLAPPING_SHARE = 0.2  # of a server's visits, past which it plainly serves several at once
 
-_OK, _FAILED, _DROPPED, _RUNNING, _EARLIER = range(len(OUTCOMES))
+_OK, _FAILED, _DROPPED, _RUNNING, _EARLIER, _REFUSED = range(len(OUTCOMES))
 
 
 def read_visits(sheet: Sheet) -> Found:
@@ -29,6 +30,8 @@ def read_visits(sheet: Sheet) -> Found:
         "start": stays.start and stays.start.array,
         "completion": stays.completion.array,
         "outcome": outcome,
+        "left_out": _websockets(sheet) if "outcome" in sheet and not _is_guessed(sheet) else None,
+        "instance": sheet.labels("host") if "host" in sheet else None,
         "busy": _own_work(sheet) if "busy_time" in sheet else None,
         "weight": _weights(sheet) if "weight" in sheet else None,
     }
@@ -54,6 +57,11 @@ def _with_outcomes(sheet: Sheet, stays: VisitTimes) -> tuple[VisitTimes, pa.Arra
     if "outcome" not in sheet and completion.known.all() and (start is None or start.known.all()):
         return stays, None
     said = sheet.coded("outcome", outcome_code, UNSAID) if "outcome" in sheet else np.full(sheet.rows, UNSAID)
+    if np.isin(said, (_FAILED, _DROPPED)).any() and _is_guessed(sheet):
+        sheet.notes.append(
+            f"{sheet.roles['outcome']} is taken to say how each visit ended. If it does not, add --column "
+            "outcome=-."
+        )
     served = np.zeros(sheet.rows, bool)
     if start is not None:
         served = start.known & (~completion.known | (start.nanoseconds < completion.nanoseconds))
@@ -64,7 +72,7 @@ def _with_outcomes(sheet: Sheet, stays: VisitTimes) -> tuple[VisitTimes, pa.Arra
             )
     said = np.where((said == _DROPPED) & served, _FAILED, said)
     dropped = said == _DROPPED
-    ended = (said == _OK) | (said == _FAILED)
+    ended = np.isin(said, (_OK, _FAILED, _REFUSED))
     sheet.reject(ended & ~completion.known, "the status says that it ended, but it has no completion")
     left = (
         arrival.nanoseconds
@@ -78,9 +86,23 @@ def _with_outcomes(sheet: Sheet, stays: VisitTimes) -> tuple[VisitTimes, pa.Arra
     )
     start = start and replace(start, known=start.known & ~dropped)
     codes = np.select([~completion.known, (said == UNSAID) | (said == _RUNNING)], [_RUNNING, _OK], said)
-    unsaid = completion.known & (mask(sheet.labels("outcome").is_null()) if "outcome" in sheet else True)
+    blank = mask(sheet.labels("outcome").is_null()) if "outcome" in sheet else True
+    unsaid = np.where(completion.known, blank, said == UNSAID)  # with no end, it may or may not be running
     outcome = pa.DictionaryArray.from_arrays(codes.astype(np.int32), list(OUTCOMES), mask=unsaid)
     return VisitTimes(arrival, start, completion), outcome
+
+
+def _is_guessed(sheet: Sheet) -> bool:
+    return not meaning(sheet.roles["outcome"]) and "outcome" not in given_roles(sheet.chunk.options.column)
+
+
+def _websockets(sheet: Sheet) -> pa.Array | None:
+    upgraded = sheet.coded("outcome", lambda word: word == "101", 0)
+    return (
+        pa.DictionaryArray.from_arrays(upgraded - 1, [WEBSOCKET], mask=upgraded == 0)
+        if upgraded.any()
+        else None
+    )
 
 
 def _reject_disorder(sheet: Sheet, stays: VisitTimes) -> None:
@@ -100,7 +122,7 @@ def _own_work(sheet: Sheet) -> np.ndarray:
         header = sheet.roles["busy_time"]
         raise InputError(
             f"{sheet.chunk.path}: {header} holds only 0 and 1. If it is a flag, add --column busy_time=-. "
-            f"If it is seconds of work, add --column 'busy_time={header}'."
+            f"If it is seconds of work, add {column_option('busy_time', header)}."
         )
     return seconds
 

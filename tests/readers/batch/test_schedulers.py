@@ -100,7 +100,7 @@ def test_columns_between_two_free_texts_are_not_guessed():
 def test_a_line_break_in_free_text_does_not_lose_the_job():
     columns = "JobID|Start|End|NCPUS|SubmitLine|WorkDir"
     batch = read(export("7|@09:00:00|@09:01:00|1|sbatch --wrap 'a", "b'|/w", columns=columns))
-    assert (rows(batch, "busy"), [line for line, _ in rejected(batch)]) == ([(60,)], [3])
+    assert (rows(batch, "busy"), [line for line, _ in rejected(batch)]) == ([(60,)], [])
 
 
 def test_an_export_that_cannot_place_its_jobs_is_refused_with_the_command_to_run():

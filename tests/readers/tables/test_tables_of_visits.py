@@ -95,7 +95,7 @@ def test_an_empty_time_beside_a_date_is_not_midnight():
 
 def test_an_epoch_that_is_zero_was_never_set_and_one_cut_short_is_rejected():
     batch = read("arrival,end\n" + f"{NEW_YEAR},{NEW_YEAR + 1}\n" * 20 + f"{NEW_YEAR},0\n17672,{NEW_YEAR}")
-    assert (rows(batch, "outcome")[-1], rejected(batch)) == (("running",), {23: "arrival is not a time"})
+    assert (rows(batch, "outcome")[-1], rejected(batch)) == ((None,), {23: "arrival is not a time"})
 
 
 def test_times_of_day_that_jump_back_without_a_date_are_noted():
