@@ -7,6 +7,7 @@ from typing import Any, Literal
 # service: a pool that serves requests. cpu: all cores together. core: one of them. cluster: jobs hold many
 # servers. client: a whole system as a load generator saw it, which says nothing of the servers inside.
 Kind = Literal["service", "cpu", "core", "disk", "cluster", "client"]
+HARDWARE: tuple[Kind, ...] = ("cpu", "core", "disk")
 
 # How arrivals were matched with completions. by_order gives true counts and means, but no percentiles.
 Pairing = Literal["logged", "by_order", "arrivals_only", "completions_only"]

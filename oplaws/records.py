@@ -46,6 +46,8 @@ VISITS = pa.schema(
         ("left_out", LABEL),  # null: it is a request
         ("instance", LABEL),  # the server, host or pod with its own queue; at a `client`, the load injector
         ("log", LABEL),  # the key of the log that it came from, which the store fills in
+        ("call", pa.int32()),  # in a trace, any number that no other visit of the job has
+        ("caller", pa.int32()),  # the `call` of the visit during which it was made; -1 if there is none
     ]
 )
 

@@ -4,13 +4,14 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+from oplaws.facts import HARDWARE
 from oplaws.findings import Finding, Severity
 from oplaws.fitting.textbook_queue import holds_while_idle, shares_processor
 from oplaws.measure.devices import Device
 from oplaws.measure.measurement import Measurement
 from oplaws.queueing import laws
 from oplaws.records import SYSTEM
-from oplaws.units import count, duration, number, percent
+from oplaws.units import count, duration, number, percent, quoted
 
 TOLERANCE = 0.1
 FLOW_TOLERANCE = 0.05
@@ -44,7 +45,7 @@ def audit(measurement: Measurement) -> list[Audit]:
     audits = [
         result
         for device in (*counted_jobs, *measurement.devices)
-        for check in (_flow_balance, _two_sources, _little, _overlap)
+        for check in (_flow_balance, _two_sources, _little, _overlap, _possible)
         for result in check(device)
     ]
     audits += [result for device in measurement.devices for result in _servers(device, measurement)]
@@ -100,6 +101,23 @@ def _little(device: Device) -> Iterator[Audit]:
         yield _audit("Little's law", device.name, (expected, mean.in_system), holds, said, cause)
 
 
+def _possible(device: Device) -> Iterator[Audit]:
+    if not (found := device.impossible):
+        return
+    said = f"{device.name} is logged as busy for {duration(found.busy)}"
+    if found.bound == "clock":
+        law = "utilization at most 1"
+        said += f", where the clock allows {duration(found.most)}. Check the stamps of its readings."
+    else:
+        law = "busy time within response time"
+        said += (
+            f", but its requests took {duration(found.most)} in all. Some drivers overstate busy time: "
+            "judge it by its response time and its queue."
+        )
+    message = f"{said} Its utilization cannot be true, and supports no bottleneck."
+    yield Audit(law, device.name, False, found.most, found.busy, message)
+
+
 def _overlap(device: Device) -> Iterator[Audit]:
     counted = device.totals.counted
     if counted and counted.overlap > FLOW_TOLERANCE * device.by_window.series("busy").watched.sum():
@@ -115,11 +133,13 @@ def _overlap(device: Device) -> Iterator[Audit]:
 def _servers(device: Device, measurement: Measurement) -> Iterator[Audit]:
     utilization, servers, evident = device.mean.utilization, device.servers, device.setup.evident_servers
     stated = count(servers, "server") if math.isfinite(servers) else ""
+    if device.facts.kind in HARDWARE and device.totals.service_source == "counters":
+        return  # its servers are not in doubt, and `_possible` judges its counters
     if utilization > MOST_UTILIZATION:
         needed = evident or math.ceil(utilization * servers / MOST_UTILIZATION)
         message = (
             f"{device.name} is {percent(utilization)} busy, which {stated} cannot be. Either work is logged "
-            f"twice, or it has {needed:,} or more: give --servers {device.name}=N."
+            f"twice, or it has {needed:,} or more: give {_option(device, needed)}."
         )
         yield Audit("utilization at most 1", device.name, False, 1, utilization, message, "critical")
     elif (
@@ -129,14 +149,16 @@ def _servers(device: Device, measurement: Measurement) -> Iterator[Audit]:
         and not shares_processor(device, measurement)
     ):
         said = f"{device.name} is said to have {stated}, and its queue behaves as one with {evident:,}."
-        cause = (
-            f"Its utilization and headroom depend on which is right: try --servers {device.name}={evident}."
-        )
+        cause = f"Its utilization and headroom depend on which is right: try {_option(device, evident)}."
         yield _audit("server count", device.name, (servers, evident), _agree(servers, evident), said, cause)
     elif evident and stated and evident > servers:
         said = f"{device.name} is said to have {stated}, but its visits fit {evident:,} served in order."
-        cause = f"Unless jobs share its servers, give --servers {device.name}={evident}."
+        cause = f"Unless jobs share its servers, give {_option(device, evident)}."
         yield _audit("server count", device.name, (servers, evident), False, said, cause)
+
+
+def _option(device: Device, servers: int) -> str:
+    return f"--servers {quoted(f'{device.name}={servers}')}"
 
 
 def _users(measurement: Measurement) -> Iterator[Audit]:

@@ -6,6 +6,8 @@ from collections.abc import Iterator, Mapping
 
 from oplaws.diagnose.audits import MOST_UTILIZATION
 from oplaws.diagnose.combining import combining
+from oplaws.diagnose.instances import instance_findings
+from oplaws.diagnose.workload import misleading_classes
 from oplaws.findings import Finding, Severity, listed
 from oplaws.fitting.textbook_queue import QueueFit, holds_while_idle, shares_processor
 from oplaws.measure.capacity import Capacity
@@ -13,7 +15,7 @@ from oplaws.measure.demands import ClassDemand
 from oplaws.measure.devices import Device
 from oplaws.measure.labels import MOST_CLASSES, OTHER
 from oplaws.measure.measurement import Measurement
-from oplaws.units import count, duration, number, percent, rate
+from oplaws.units import count, duration, number, percent, quoted, rate
 
 _MISFIT = 0.25  # how far a formula may be from the measured response time before that needs explaining
 _WORTH_MODELLING = 0.1  # utilization
@@ -27,7 +29,10 @@ def missing_data(
 ) -> list[Finding]:
     """The findings about the logs and the models, as opposed to the system."""
     findings = [*combining(measurement), *_missing(measurement, capacity)]
+    findings += measurement.left_out.findings(measurement.sources, measurement.facts.clock)
+    findings += misleading_classes(measurement)
     for each in measurement.distinct:
+        findings += instance_findings(each, measurement)
         findings += _assumptions(each, fits[each.name], measurement)
     if (device := capacity.bottleneck) and device.is_parallel_disk:
         message = (
@@ -62,7 +67,7 @@ def _missing(measurement: Measurement, capacity: Capacity) -> Iterator[Finding]:
     for advice, devices in lacking.items():
         names = [device.name for device in devices]
         severity: Severity = "warning" if any(device in capacity.unranked for device in devices) else "info"
-        message = advice.replace("NAME=N", f"{names[0]}=N")
+        message = advice.replace("NAME=N", quoted(f"{names[0]}=N"))
         if len(devices) == 1 and math.isnan(devices[0].servers) and devices[0].mean.busy_time > 0:
             message += _servers_in_use(devices[0])
         yield Finding(

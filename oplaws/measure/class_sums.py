@@ -57,7 +57,7 @@ def sum_by_class(visits: Visits, work: Work | None, windows: Windows, exact: boo
         if work.recovered:
             grid.sums["recovered"] = grid.sums["records"]
         grid.sums["occupied"] = grid.sums["busy"]
-        if work.rate.min() < 1:
+        if work.rate.min() < 1 and not work.recovered:
             grid.area("occupied", Work(work.start, (work.rate > 0) * visits.held, work.clock))
     timed = inside & visits.whole
     times = {name: getattr(visits, name) for name in ("response", "wait") if f"{name}_count" in grid.sums}

@@ -29,6 +29,7 @@ _SUMS = {
     "requested": "requested",
 }
 _NEGLIGIBLE = 0.02  # of the busy time, which may be that of instances whose servers are unknown
+_NOTHING = Steps(np.array([-2.0]), np.array([-1.0]), np.zeros(1))  # before the period
 
 ByInstance = dict[str | None, Steps]
 
@@ -60,18 +61,23 @@ def is_busy_period(intervals: pa.Table) -> np.ndarray:
     return intervals["busy_period"].fill_null(False).to_numpy()
 
 
-def count(intervals: pa.Table, windows: Windows, setups: Mapping[str, Setup]) -> dict[str, Counted]:
-    """Each device's sums. Rows with no class give the device's total, and otherwise its classes do."""
+def count(
+    intervals: pa.Table, windows: Windows, setups: Mapping[str, Setup], unwatched: np.ndarray
+) -> dict[str, Counted]:
+    """Each device's sums. Rows with no class give the device's total, and otherwise its classes do.
+
+    `unwatched` has the rows of (start, end) that are no part of the period.
+    """
     devices, device = _labels(intervals["device"])
     found = {}
     for code, rows in grouped(device):
         if (name := devices[code]) is not None:
             own = intervals if isinstance(rows, slice) else intervals.take(rows)
-            found[name] = _count_device(own, windows, setups[name])
+            found[name] = _count_device(own, windows, setups[name], unwatched)
     return found
 
 
-def _count_device(intervals: pa.Table, windows: Windows, setup: Setup) -> Counted:
+def _count_device(intervals: pa.Table, windows: Windows, setup: Setup, unwatched: np.ndarray) -> Counted:
     start, end = bounds(intervals, windows.origin)
     (classes, job_class), (instances, instance) = _labels(intervals["class"]), _labels(intervals["instance"])
     spells, servers = is_busy_period(intervals), intervals["servers"].to_numpy()
@@ -89,7 +95,8 @@ def _count_device(intervals: pa.Table, windows: Windows, setup: Setup) -> Counte
         for key, amounts in values.items():
             if len(known := watched[~np.isnan(amounts[watched])]):
                 logged = Steps(start[known], end[known], amounts[known] / (end[known] - start[known]))
-                own[key][instances[code % len(instances)]] = logged.averaged()
+                inside = logged.averaged().without(unwatched)
+                own[key][instances[code % len(instances)]] = inside if len(inside.rate) else _NOTHING
                 _note_overlap(result, key, logged)
     for name, by_sum in steps.items():
         for key, by_instance in by_sum.items():

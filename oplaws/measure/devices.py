@@ -12,9 +12,10 @@ from oplaws.facts import DeviceFacts
 from oplaws.measure import estimate
 from oplaws.measure.counters import Counted
 from oplaws.measure.impossible import Impossible, impossible_counters
+from oplaws.measure.instances import Hot, hottest
 from oplaws.measure.quantities import Interval, Quantities, WindowQuantities
 from oplaws.measure.service import Setup
-from oplaws.measure.window_sums import GAPS, Series, WindowSums, moments
+from oplaws.measure.window_sums import GAPS, InstanceTotals, Series, WindowSums, moments
 
 ServiceSource = Literal["logged", "counters", "recovered", "estimated"]
 
@@ -47,6 +48,7 @@ class DeviceTotals:
     timed_share: float = 1.0  # of the visits, those whose service time is known
     second_source: dict[str, Series] = field(default_factory=dict)  # sums that a second source also gave
     counted: Counted | None = None
+    instances: Mapping[str, InstanceTotals] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,6 +76,11 @@ class Device:
     def instances(self) -> int:
         """How many separate queues it has at a time. `servers` is their total."""
         return self.setup.instances
+
+    @cached_property
+    def hot_instance(self) -> Hot | None:
+        """The instance that is much busier than the rest, and so saturates before the device does."""
+        return hottest(self.totals.instances)
 
     @cached_property
     def impossible(self) -> Impossible | None:
@@ -165,6 +172,7 @@ def with_counters(
         total.watched[name] = counted.total.watched.get(name, seconds)
     if "busy" in prefer and "busy" in counted.total.amounts:
         totals = replace(totals, service_source="counters", service_range=None)
+    totals = replace(totals, instances=totals.instances or counted.instances)
     return replace(totals, classes=totals.classes or counted.classes, second_source=opinions, counted=counted)
 
 

@@ -3,10 +3,9 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from oplaws.facts import DeviceFacts
+from oplaws.facts import HARDWARE, DeviceFacts
 from oplaws.measure.quantities import WindowQuantities
 
-HARDWARE = ("cpu", "core", "disk")
 _OVER_THE_CLOCK = 1.1  # a kernel's busy timer is known to run a few percent fast
 _OVER_THE_STAYS = 2.0  # a kernel counts busy time in whole ticks, which overstates short requests
 _ROUNDING = 0.05  # seconds of busy time in each second

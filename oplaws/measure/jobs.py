@@ -47,4 +47,13 @@ def from_table(table: pa.Table) -> Visits:
     rows = table.num_rows
     unknown, one, first = same(np.nan, rows), same(1.0, rows), same(np.int16(0), rows)
     columns = {name: table[name].to_numpy() for name in _SPILLED}
-    return Visits(**columns, device=first, service=unknown, held=one, users=unknown, instance=first)
+    return Visits(
+        **columns,
+        device=first,
+        service=unknown,
+        held=one,
+        users=unknown,
+        instance=first,
+        call=unknown,
+        caller=unknown,
+    )

@@ -14,14 +14,19 @@ from oplaws.measure import counters, devices, sample, silences
 from oplaws.measure.devices import Device, DeviceTotals
 from oplaws.measure.distribution import EXACT_VISITS
 from oplaws.measure.highest import Highest, busiest_minutes
-from oplaws.measure.labels import natural_order, survey
+from oplaws.measure.instances import InstanceSums, instance_totals
+from oplaws.measure.labels import Labels, natural_order
+from oplaws.measure.left_out import LeftOut
 from oplaws.measure.partition_sums import JOBS, PartitionSums, Task, sum_visits
 from oplaws.measure.partitions import overlapping
 from oplaws.measure.period import windows_for
 from oplaws.measure.quantities import WindowQuantities
+from oplaws.measure.queues import set_up_queues
 from oplaws.measure.routing import Paths, calls, paths
+from oplaws.measure.runs import between_runs
 from oplaws.measure.sample import Sample
-from oplaws.measure.servers import given_servers, set_up
+from oplaws.measure.selection import Selection, select
+from oplaws.measure.servers import given_servers
 from oplaws.measure.service import Setup
 from oplaws.measure.system import job_totals, lone_counter
 from oplaws.measure.windows import Windows
@@ -50,11 +55,18 @@ class Measurement:
     sources: tuple[SourceSummary, ...]
     rejects: tuple[Reject, ...]
     busiest_minutes: Highest | None  # of the arrivals at all devices
+    unwatched: np.ndarray  # which of the silences are no part of the period
+    left_out: LeftOut
 
     @property
     def zone(self) -> tzinfo:
         """The zone in which times are shown."""
         return self.options.read.zone
+
+    @property
+    def max_gap(self) -> float:
+        """Longer silences are no part of the period: as given, or else those between separate runs."""
+        return self.options.max_gap or float(np.diff(self.silences[self.unwatched]).min(initial=math.inf))
 
     @property
     def distinct(self) -> tuple[Device, ...]:
@@ -117,13 +129,16 @@ def measure_sources(sources: list[str], options: Options) -> Measurement:
 
 def measure(dataset: Dataset, options: Options, workers: Workers) -> Measurement:
     """Settle each device's servers from a sample, then sum all of the visits and all of the counters."""
-    labels = survey(dataset, workers)
+    dataset = select(dataset, options, workers)
+    labels = dataset.labels
     facts = {name: DeviceFacts(name) for name in (*labels.devices, SYSTEM)}
     facts |= {device.name: device for device in dataset.facts.devices}
     windows = windows_for(dataset, options, len(facts) + len(labels.devices) * len(labels.classes))
     blocks, whole = sample.read_blocks(dataset.row_groups, labels, windows, workers)
     seen, given = sample.unserved(blocks, labels), given_servers(options.servers, facts)
-    setups = {name: set_up(facts[name], seen.get(name), given.get(name), options) for name in facts}
+    setups = {
+        name: set_up_queues(facts[name], seen.get(name), given.get(name), options, labels) for name in facts
+    }
     taken = sample.served(blocks, labels, setups, whole)
     del blocks, seen
 
@@ -137,10 +152,15 @@ def measure(dataset: Dataset, options: Options, workers: Workers) -> Measurement
     task = Task(labels, windows, setups, exact, join_jobs, resolution, options.max_gap, last_arrival)
     sums = sum_visits(groups, task, workers)
 
-    quiet, seconds = _time_watched(dataset, sums, windows, options.max_gap)
-    counted = counters.count(dataset.intervals, windows, setups)
+    quiet, unwatched = _silences(dataset, sums, facts, windows, options.max_gap)
+    seconds = _seconds_watched(quiet[unwatched], windows, bool(dataset.row_groups))
+    counted = counters.count(dataset.intervals, windows, setups, quiet[unwatched & bool(dataset.row_groups)])
     setups |= {name: each.setup for name, each in counted.items()}
     jobs, totals = _totals(sums, counted, facts, setups, seconds)
+    for name in sums.instances.keys() & totals.keys():
+        setups[name], totals[name] = _with_instances(
+            setups[name], totals[name], sums.instances[name], labels, windows, seconds
+        )
     system, measured = _devices(jobs, totals, facts, setups, seconds, dataset.facts.clock != "none")
     return Measurement(
         windows,
@@ -154,24 +174,54 @@ def measure(dataset: Dataset, options: Options, workers: Workers) -> Measurement
         dataset.sources,
         dataset.rejects,
         busiest_minutes(sums.minutes, windows),
+        unwatched,
+        dataset.left_out,
     )
 
 
-def _time_watched(
-    dataset: Dataset, sums: PartitionSums, windows: Windows, max_gap: float | None
+def _silences(
+    dataset: Selection,
+    sums: PartitionSums,
+    facts: Mapping[str, DeviceFacts],
+    windows: Windows,
+    max_gap: float | None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The silences, and the seconds of each window that count: those that no counter covers never do."""
-    least = math.inf if max_gap is None else max_gap
+    """The silences, and which of them do not count: time that no counter covers never does."""
     if dataset.row_groups:
         quiet = silences.silences(sums.activities, windows.end)
+        if max_gap is None:
+            every = (own for name, classes in sums.sums_by_class.items() if name for own in classes.values())
+            arrivals = sum(own.sum("records") for own in every)
+            return quiet, between_runs(quiet, arrivals, dataset, facts, windows)
     else:
         quiet = silences.uncovered(*counters.bounds(dataset.intervals, windows.origin), windows.end)
-        least = least if counters.is_busy_period(dataset.intervals).all() else 0
-    start, end = quiet[quiet[:, 1] - quiet[:, 0] > least].T
-    left_out = windows.spread(start, end, np.ones(len(start)))[0]
-    seconds = np.round(np.diff(windows.edges) - left_out, 9)
-    shortest = 1e-9 if dataset.row_groups else 0  # a visit may end just as a window opens
-    return quiet, np.maximum(seconds, shortest)
+        max_gap = max_gap if counters.is_busy_period(dataset.intervals).all() else 0
+    return quiet, quiet[:, 1] - quiet[:, 0] > (math.inf if max_gap is None else max_gap)
+
+
+def _seconds_watched(unwatched: np.ndarray, windows: Windows, has_visits: bool) -> np.ndarray:
+    left_out = windows.spread(unwatched[:, 0], unwatched[:, 1], np.ones(len(unwatched)))[0]
+    shortest = 1e-9 if has_visits else 0  # a visit may end just as a window opens
+    return np.maximum(np.round(np.diff(windows.edges) - left_out, 9), shortest)
+
+
+def _with_instances(
+    setup: Setup,
+    totals: DeviceTotals,
+    sums: Mapping[int, InstanceSums],
+    labels: Labels,
+    windows: Windows,
+    seconds: np.ndarray,
+) -> tuple[Setup, DeviceTotals]:
+    """Files that share one queue are no instances. Where instances come and go, so do their servers."""
+    are_files = any(labels.instances[code] in labels.hosts.values() for code in sums)
+    if not sums or setup.injectors or (are_files and setup.instances == 1):
+        return setup, totals
+    instances, capacity = instance_totals(sums, setup, labels, windows, seconds)
+    if capacity is not None:
+        totals.overall.amounts["capacity"] = capacity
+        setup = replace(setup, servers=round(capacity.sum() / seconds.sum(), 3))
+    return setup, replace(totals, instances=instances)
 
 
 def _totals(

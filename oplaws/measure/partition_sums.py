@@ -11,6 +11,7 @@ import pyarrow as pa
 from oplaws.measure import jobs, partitions
 from oplaws.measure.class_sums import carried_over, sum_by_class
 from oplaws.measure.highest import Minutes, arrivals_by_minute
+from oplaws.measure.instances import InstanceSums, sum_by_instance, with_all_users
 from oplaws.measure.labels import Labels
 from oplaws.measure.partitions import Partition
 from oplaws.measure.service import Setup, with_service
@@ -48,11 +49,17 @@ class PartitionSums:
     sums_by_class: dict[str | None, dict[str, WindowSums]] = field(default_factory=dict)
     activities: list[Activity] = field(default_factory=list)
     minutes: list[Minutes] = field(default_factory=list)
+    instances: dict[str, dict[int, InstanceSums]] = field(default_factory=dict)  # by device
 
     def add(self, device: str | None, sums_by_class: Mapping[str, WindowSums]) -> None:
         """Take in one partition's sums for a device."""
         for name, window_sums in sums_by_class.items():
             self.sums_by_class.setdefault(device, {}).setdefault(name, WindowSums()).add(window_sums)
+
+    def add_instances(self, device: str, sums: Mapping[int, InstanceSums]) -> None:
+        """Take in one partition's sums for a device's instances."""
+        known = self.instances.setdefault(device, {})
+        known |= {code: known.get(code, InstanceSums()) + own for code, own in sums.items()}
 
 
 def sum_visits(groups: Sequence[RowGroup], task: Task, workers: Workers) -> PartitionSums:
@@ -65,6 +72,8 @@ def sum_visits(groups: Sequence[RowGroup], task: Task, workers: Workers) -> Part
                 sums.add(device, sums_by_class)
             sums.activities += part.activities
             sums.minutes += part.minutes
+            for name, instances in part.instances.items():
+                sums.add_instances(name, instances)
             advance(1)
             if table is not None:
                 yield table
@@ -88,7 +97,9 @@ def _sum_partition(task: Task, partition: Partition) -> tuple[PartitionSums, pa.
     served = []
     for code, present in visits.by_device():
         name, first = task.labels.devices[code], int(np.searchsorted(present.arrival, start))
-        own, work = with_service(present, task.setups[name])
+        setup = task.setups[name]
+        own, work = with_service(with_all_users(present) if setup.injectors else present, setup)
+        sums.add_instances(name, sum_by_instance(own[first:], work[first:], task.windows.end))
         sums.sums_by_class[name] = _named(
             sum_by_class(own[first:], work[first:], task.windows, task.exact), task
         )

@@ -3,16 +3,17 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import groupby, pairwise
+from itertools import pairwise
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from oplaws.measure.labels import Labels
+from oplaws.measure.row_filter import read_kept
 from oplaws.measure.visits import Visits
-from oplaws.records import VISITS, with_columns
-from oplaws.store.dataset import RowGroup, read_row_groups
+from oplaws.records import VISITS
+from oplaws.store.dataset import RowGroup
 
 VISITS_IN_A_PARTITION = 500_000
 
@@ -27,10 +28,9 @@ class Partition:
 
     def read(self, labels: Labels, origin: int) -> tuple[Visits, int]:
         """Its visits in order of arrival, after those still present from earlier; and how many those are."""
-        parts = []
-        for _, groups in groupby(self.row_groups, key=lambda group: group.path):
-            (table,) = read_row_groups(list(groups), VISITS.names)
-            parts.append(Visits.of(self._present(with_columns(table, VISITS)), labels, origin))
+        unused = {"left_out", *(() if labels.hosts else ("log",))}
+        tables = read_kept(self.row_groups, [name for name in VISITS.names if name not in unused])
+        parts = [Visits.of(self._present(table), labels, origin) for table in tables]
         visits = Visits.concatenate(parts or [Visits.of(VISITS.empty_table(), labels, origin)]).by_arrival()
         return visits, int(np.searchsorted(visits.arrival, (self.start - origin) / 1e9))
 

@@ -8,6 +8,7 @@ import pyarrow as pa
 from oplaws.errors import InputError, UsageError
 from oplaws.measure import counters
 from oplaws.measure.partitions import Arrivals, overlapping
+from oplaws.measure.selection import Selection, names
 from oplaws.measure.windows import Windows, cut_into_windows, natural_length
 from oplaws.options import Options
 from oplaws.store.dataset import Dataset
@@ -19,8 +20,11 @@ NEARLY_ALL = 0.9  # of a stretch, which the logs must span for it to count as a 
 def windows_for(dataset: Dataset, options: Options, series: int) -> Windows:
     """From the first arrival to the last completion, or what counters cover, unless the options say."""
     first, last = _extent(dataset)
-    start = first if options.start is None else options.start
-    end = last if options.end is None else options.end
+    before, after = (
+        (dataset.left_out.before, dataset.left_out.after) if isinstance(dataset, Selection) else (None, None)
+    )
+    start = (before.moment if before else first) if options.start is None else options.start
+    end = (after.moment if after else last) if options.end is None else options.end
     if options.last:
         start = max(start, _start_of_last(dataset, options.last, start, end))
     if options.warm_up and (start := start + round(options.warm_up * NANOSECONDS)) >= end:
@@ -60,12 +64,6 @@ def _start_of_last(dataset: Dataset, seconds: float, first: int, end: int) -> in
             "period."
         )
     return end - round(seconds * NANOSECONDS)
-
-
-def names(dataset: Dataset) -> str:
-    """The sources, as the start of a message."""
-    paths = [source.path for source in dataset.sources] or ["the sources"]
-    return paths[0] + (f" and {len(paths) - 1} more" if len(paths) > 1 else "")
 
 
 def _extent(dataset: Dataset) -> tuple[int, int]:

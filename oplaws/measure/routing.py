@@ -10,6 +10,7 @@ from oplaws.records import SYSTEM
 
 _CALLED = 0.9  # the share of a device's visits that must lie inside another's for it to be called by that one
 _DEEPEST = 32  # calls within calls
+_OUTLASTS, _SKEW = 0.25, 0.001  # a share of a call's length, and seconds, by which clocks may differ
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,25 @@ class Paths:
         return np.repeat(np.arange(len(self.first)), np.diff(self.first, append=len(self.visits)))
 
     def callers(self) -> np.ndarray:
-        """For each visit, the innermost one of its job that holds a server all through it; or -1."""
+        """For each visit, the one that waits for it, or -1: as logged, and otherwise judged by the times."""
+        unknown = np.isnan(self.visits.caller)
+        if unknown.all():
+            return self._enclosing()
+        return np.where(unknown, self._enclosing(), self._logged()) if unknown.any() else self._logged()
+
+    def _logged(self) -> np.ndarray:
+        """A visit that ends well after its caller was a message, for which nothing waited."""
+        visits = self.visits
+        own, wanted = (
+            (self.job << 32) + np.nan_to_num(c, nan=-2).astype(np.int64) for c in (visits.call, visits.caller)
+        )
+        order = np.argsort(own)
+        caller = order[np.minimum(np.searchsorted(own[order], wanted), len(own) - 1)]
+        waited = visits.completion - visits.completion[caller] <= _OUTLASTS * visits.response + _SKEW
+        return np.where((own[caller] == wanted) & (own != wanted) & waited, caller, -1)
+
+    def _enclosing(self) -> np.ndarray:
+        """The innermost visit of the same job that holds a server all through each."""
         visits, job = self.visits, self.job
         holds = visits.response - np.nan_to_num(visits.wait) - visits.service > 1e-9
         caller, open_rows = np.full(len(visits), -1), np.arange(len(visits))

@@ -1,15 +1,16 @@
 """Unbroken runs of visits, few enough to hold in memory, for work that needs them one by one."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
 
+from oplaws.measure.instances import with_all_users
 from oplaws.measure.labels import Labels
 from oplaws.measure.partitions import Arrivals, Partition, overlapping, partition
 from oplaws.measure.service import Setup, with_service
-from oplaws.measure.visits import Visits
+from oplaws.measure.visits import Visits, same
 from oplaws.measure.windows import Windows
 from oplaws.store.dataset import RowGroup
 from oplaws.workers import Workers
@@ -80,7 +81,10 @@ def served(blocks: Sequence[Block], labels: Labels, setups: Mapping[str, Setup],
             starts.append(visits.arrival[earlier])
             for code, own in visits.by_device():
                 first = int(np.searchsorted(own.arrival, starts[-1]))
-                parts.append(with_service(own, setups[labels.devices[code]])[0][first:])
+                setup = setups[labels.devices[code]]
+                timed = with_service(with_all_users(own) if setup.injectors else own, setup)[0][first:]
+                one_queue = same(own.instance.dtype.type(len(labels.instances) - 1), len(timed))
+                parts.append(timed if setup.instances > 1 else replace(timed, instance=one_queue))
     visits = Visits.concatenate(parts or [blocks[0][0][:0]])
     if len(parts) > len(starts):  # a caller comes before what it calls at the same instant
         visits = visits[np.lexsort((_callers_first(visits), visits.arrival))]

@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 
 from oplaws.errors import UsageError, suggest
-from oplaws.facts import DeviceFacts
+from oplaws.facts import HARDWARE, DeviceFacts
 from oplaws.measure.service import (
     Setup,
     fcfs_starts,
@@ -22,7 +22,6 @@ from oplaws.measure.visits import Visits
 from oplaws.options import EVERY_DEVICE, Options
 from oplaws.records import SYSTEM
 
-HARDWARE = ("cpu", "core", "disk")
 FEWEST_WAITS = 10
 FEWEST_RESPONSES = 200
 MOST_EXAMINED = 50_000  # visits; more would not change the answer
@@ -65,7 +64,7 @@ def set_up(facts: DeviceFacts, visits: Visits | None, given: float | None, optio
     if visits is None or not visits.completed.any():
         can_recover = setup.servers >= 1 and facts.resolution <= _FINE_CLOCK and facts.kind != "cluster"
         return replace(setup, recovery="fcfs" if can_recover else None)
-    visits = without_think_time(_busiest(visits[visits.completed]), setup.think_time)
+    visits = without_think_time(busiest(visits[visits.completed]), setup.think_time)
     setup = replace(setup, coarse=bool(np.median(visits.response) < facts.resolution * 0.999))
     one_each = bool((visits.held == 1).all() and (visits.weight == 1).all()) and not setup.coarse
     if logs_service(visits):
@@ -78,8 +77,7 @@ def set_up(facts: DeviceFacts, visits: Visits | None, given: float | None, optio
     setup = _or_assumed(setup, assumed)
     if math.isnan(setup.servers):
         return setup
-    in_order = _in_order(visits, setup.servers, facts.resolution)
-    return replace(setup, recovery="fcfs" if in_order else "shared")
+    return replace(setup, recovery="fcfs" if _in_order(visits, setup.servers, facts.resolution) else "shared")
 
 
 def _or_assumed(setup: Setup, servers: float | None) -> Setup:
@@ -87,7 +85,7 @@ def _or_assumed(setup: Setup, servers: float | None) -> Setup:
     return replace(setup, servers=servers, servers_source="given") if servers and unknown else setup
 
 
-def _busiest(visits: Visits) -> Visits:
+def busiest(visits: Visits) -> Visits:
     """The run of visits that came closest together, which is where queues form."""
     if len(visits) <= MOST_EXAMINED:
         return visits
@@ -111,7 +109,7 @@ def _with_evidence(setup: Setup, servers: int | None) -> Setup:
     return replace(setup, evident_servers=servers)
 
 
-def from_waits(visits: Visits, resolution: float) -> int | None:
+def from_waits(visits: Visits, resolution: float, least_full: float = _FULL_WHILE_QUEUED) -> int | None:
     """The number in service whenever there is a queue, if that is one number that is seldom passed."""
     waited = visits[visits.wait > resolution * 1.001 + 1e-9]
     if len(waited) < FEWEST_WAITS:
@@ -126,7 +124,7 @@ def from_waits(visits: Visits, resolution: float) -> int | None:
     servers = int(np.argmax(with_queue))
     full = with_queue[servers - servers // 50 : servers + 1].sum()
     capped = at_all[servers + 1 :].sum() <= _OVERFULL * at_all[servers]
-    return servers if servers and capped and full >= _FULL_WHILE_QUEUED * with_queue.sum() else None
+    return servers if servers and capped and full >= least_full * with_queue.sum() else None
 
 
 def from_responses(visits: Visits, resolution: float) -> int | None:
@@ -138,12 +136,12 @@ def from_responses(visits: Visits, resolution: float) -> int | None:
     if len(visits) < FEWEST_RESPONSES:
         return None
     found = found_on_arrival(visits)
-    found_ranks = _ranks(found)
+    found_ranks = ranks(found)
 
     @cache
     def correlation(servers: int) -> float:
         service = visits.completion - fcfs_starts(visits.arrival, visits.completion, servers)
-        return float(found_ranks @ _ranks(np.round(service, 9)))
+        return float(found_ranks @ ranks(np.round(service, 9)))
 
     noise = max(_SURE / math.sqrt(len(visits)), _SLIGHT)
     most = int(population(visits.arrival, visits.completion)[1].max())
@@ -166,7 +164,7 @@ def _free_below(servers: int, found: np.ndarray, visits: Visits) -> bool:
     """Whether visits that found a server free were no slower in company. In a network, they are."""
     free = found < servers
     noise = max(_SURE / math.sqrt(max(int(free.sum()), 1)), 2 * _SLIGHT)
-    return bool(_ranks(found[free]) @ _ranks(np.round(visits.response[free], 9)) < noise)
+    return bool(ranks(found[free]) @ ranks(np.round(visits.response[free], 9)) < noise)
 
 
 def _in_order(visits: Visits, servers: float, resolution: float) -> bool:
@@ -185,7 +183,7 @@ def _in_order(visits: Visits, servers: float, resolution: float) -> bool:
     )
 
 
-def _ranks(values: np.ndarray) -> np.ndarray:
+def ranks(values: np.ndarray) -> np.ndarray:
     """Mean ranks, centred and of unit length, so that a dot product of two is Spearman's correlation."""
     _, position, counts = np.unique(values, return_inverse=True, return_counts=True)
     ranks = (np.cumsum(counts) - counts / 2)[position] - len(values) / 2

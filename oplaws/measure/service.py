@@ -1,13 +1,14 @@
 """Service times: as logged, or recovered from arrivals and completions where the server count is known."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
 
-from oplaws.measure.visits import DROPPED, Visits, is_constant, same
+from oplaws.arithmetic import divide
+from oplaws.measure.visits import DROPPED, Visits, grouped, is_constant, same
 
 Clock = Callable[[np.ndarray], np.ndarray]
 Recovery = Literal["fcfs", "shared"]
@@ -24,7 +25,15 @@ class Setup:
     coarse: bool = False  # most visits are shorter than one tick of the clock that stamped them
     most_in_service: float = math.nan  # so there are at least this many servers
     evident_servers: int | None = None  # what the visits themselves show, whatever was given
-    instances: int = 1  # how many queues there are at a time, which share `servers` equally
+    instances: int = 1  # how many queues there are at a time; `servers` is their total
+    instance_servers: Mapping[int, float] = field(default_factory=dict)  # by their codes in `Visits`
+    pooled_instances: int = 0  # instances that are measured as one queue after all
+    injectors: bool = False  # its instances are those of a load generator
+
+    def servers_at(self, instance: int) -> float:
+        """The servers of one of the instances."""
+        each = self.servers / self.instances
+        return self.instance_servers.get(instance, max(round(each), 1) if math.isfinite(each) else each)
 
 
 @dataclass(frozen=True)
@@ -58,17 +67,34 @@ def with_service(visits: Visits, setup: Setup) -> tuple[Visits, Work]:
     visits = without_think_time(visits, setup.think_time)
     if setup.recovery is None or logs_service(visits):
         return _as_logged(visits)
+    if setup.instances > 1:
+        return _by_instance(visits, setup)
+    return _recovered(visits, setup.servers, setup.recovery)
+
+
+def _by_instance(visits: Visits, setup: Setup) -> tuple[Visits, Work]:
+    """Where servers are shared, each has its own clock, so a visit's work is spread over its stay."""
+    start, service, begins, rate = np.empty((4, len(visits)))
+    for code, rows in grouped(visits.instance):
+        own, work = _recovered(visits[rows], setup.servers_at(code), setup.recovery)
+        start[rows], service[rows], begins[rows], rate[rows] = own.start, own.service, work.start, work.rate
+        if work.clock:
+            rate[rows] *= np.nan_to_num(divide(own.service, own.response), nan=1)
+    return replace(visits, start=start, service=service), Work(begins, rate, recovered=True)
+
+
+def _recovered(visits: Visits, servers: float, recovery: Recovery | None) -> tuple[Visits, Work]:
     served = visits.outcome != DROPPED
     stay = visits[served]
     rate = served.astype(float)
     start, service = np.full(len(visits), np.nan), np.full(len(visits), np.nan)
-    if setup.recovery == "shared":
-        clock = shared_clock(stay.arrival, stay.completion, setup.servers)
+    if recovery == "shared":
+        clock = shared_clock(stay.arrival, stay.completion, servers)
         service[served] = clock(stay.completion) - clock(stay.arrival)
         service[np.isinf(visits.completion)] = np.nan
         work = Work(visits.arrival, rate, clock, recovered=True)
         return replace(visits, start=visits.completion - service, service=service), work
-    start[served] = fcfs_starts(stay.arrival, stay.completion, setup.servers)
+    start[served] = fcfs_starts(stay.arrival, stay.completion, servers)
     work = Work(np.where(served, start, visits.completion), rate, recovered=True)
     start = np.minimum(start, visits.completion)
     start[np.isinf(start)] = np.nan

@@ -39,6 +39,19 @@ class Steps:
         spread, total = np.sqrt(np.maximum(squares - mean**2, 0)), doubled @ mean
         return float(doubled.sum()), float(doubled @ spread / total) if total > 0 else 0.0
 
+    def without(self, stretches: np.ndarray) -> "Steps":
+        """Less some rows of (start, end), which are in order and do not overlap."""
+        if not len(stretches):
+            return self
+        holes = Steps(stretches[:, 0], stretches[:, 1], np.zeros(len(stretches)))
+        cuts = np.unique(np.concatenate([self.start, self.end, holes.start, holes.end]))
+        middle = (cuts[:-1] + cuts[1:]) / 2
+        kept = self._covers(middle) & ~holes._covers(middle)
+        return Steps(cuts[:-1][kept], cuts[1:][kept], self.at(middle[kept]))
+
+    def _covers(self, times: np.ndarray) -> np.ndarray:
+        return np.searchsorted(np.sort(self.start), times) > np.searchsorted(np.sort(self.end), times)
+
     def at(self, times: np.ndarray) -> np.ndarray:
         """The rate of the last stretch that began by each time, or else of the first."""
         order = np.argsort(self.start)

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from oplaws import records
 from oplaws.hashing import hash_strings
-from oplaws.measure.labels import Labels
+from oplaws.measure.labels import NO_INSTANCE, Labels
 from oplaws.units import NANOSECONDS
 
 _OUTCOMES = (records.FAILED, records.DROPPED, records.RUNNING, records.EARLIER, records.REFUSED, records.OK)
@@ -35,6 +35,8 @@ class Visits:
     weight: np.ndarray
     users: np.ndarray
     instance: np.ndarray  # a position in `Labels.instances`; the same throughout a device that is one queue
+    call: np.ndarray  # its number within its job, in a trace
+    caller: np.ndarray  # the `call` of the visit during which it was made, or -1
 
     def __len__(self) -> int:
         return len(self.arrival)
@@ -123,7 +125,9 @@ class Visits:
             outcome=outcome,
             weight=_numbers(table["weight"], 1.0),
             users=_numbers(table["users"], np.nan),
-            instance=_codes(table["instance"], labels.instances),
+            instance=_instances(table, labels),
+            call=_numbers(table["call"], np.nan),
+            caller=_numbers(table["caller"], np.nan),
         )
 
 
@@ -164,6 +168,7 @@ def _joined(columns: tuple[np.ndarray, ...]) -> np.ndarray:
 def _numbers(column: pa.ChunkedArray, default: float) -> np.ndarray:
     if column.null_count == len(column):
         return same(default, len(column))
+    column = column.cast(pa.float64())
     return (column.fill_null(default) if column.null_count else column).to_numpy()
 
 
@@ -177,6 +182,16 @@ def _seconds(column: pa.ChunkedArray, origin: int, default: float) -> np.ndarray
     if column.null_count:
         seconds[column.is_null().to_numpy()] = default
     return seconds
+
+
+def _instances(table: pa.Table, labels: Labels) -> np.ndarray:
+    """The instance that each visit names, or else the host of its log."""
+    named = _codes(table["instance"], labels.instances)
+    if not labels.hosts:
+        return named
+    position = {name: code for code, name in enumerate(labels.instances)}
+    hosts = np.array([position[name] for name in (*labels.hosts.values(), NO_INSTANCE)], named.dtype)
+    return np.where(named == hosts[-1], hosts[_codes(table["log"], (*labels.hosts, ""))], named)
 
 
 def _codes(column: pa.ChunkedArray, names: Sequence[str]) -> np.ndarray:

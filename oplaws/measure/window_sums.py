@@ -1,5 +1,6 @@
 """Sums by window, from which every quantity is a ratio. Those of separate partitions add up."""
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
@@ -39,11 +40,13 @@ class Series:
 
 @dataclass(frozen=True)
 class InstanceTotals:
-    """One instance's busy time, over the seconds for which it was there. NaN servers are an equal share."""
+    """One instance's busy time, over the seconds for which it was there. NaN is unknown."""
 
     busy: float
     seconds: float
     servers: float
+    job_seconds: float = math.nan
+    visits: int = 0  # none where it is known from counters
 
 
 @dataclass

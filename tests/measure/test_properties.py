@@ -119,6 +119,7 @@ def test_recovered_busy_time_is_the_same_in_small_partitions(monkeypatch, lost):
     moments = np.arange(arrival.min(), completion[completion < np.inf].max())[:, None]
     truth = np.minimum(((arrival <= moments) & (moments < completion)).sum(axis=1), 2).sum()
     visits = pd.DataFrame({"arrival": arrival, "completion": completion}).replace(np.inf, np.nan)
+    visits["status"] = np.where(np.isinf(completion), "running", "ok")
     monkeypatch.setattr(partitions, "VISITS_IN_A_PARTITION", 30)
     assert analyze(visits, servers=2).to_dict()["system"]["busy_time"] == pytest.approx(truth)
 
