@@ -15,7 +15,7 @@ Pairing = Literal["logged", "by_order", "arrivals_only", "completions_only"]
 # utc: the log gave a zone, or --timezone did. local: wall-clock times taken as UTC. relative: offsets from
 # an unknown moment. none: no times at all, so rates hold but counts and spans do not.
 Clock = Literal["utc", "local", "relative", "none"]
-_CLOCKS: tuple[Clock, ...] = ("utc", "local", "relative", "none")
+CLOCKS: tuple[Clock, ...] = ("utc", "local", "relative", "none")  # the weakest last
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,7 @@ class DeviceFacts:
     pairing: Pairing = "logged"
     includes_think_time: bool = False  # a logged latency may hold the user's own pause
     service: str | None = None  # in metrics, what it belongs to; the device of that name counts the requests
+    by_overlap: bool = False  # an export of a window holds every job that ran in it, with all of its time
 
     def merged(self, other: "DeviceFacts") -> "DeviceFacts":
         """What is known once both are."""
@@ -45,6 +46,7 @@ class DeviceFacts:
             pairing=other.pairing if self.pairing == "logged" else self.pairing,
             includes_think_time=self.includes_think_time or other.includes_think_time,
             service=self.service or other.service,
+            by_overlap=self.by_overlap or other.by_overlap,
         )
 
 
@@ -67,7 +69,7 @@ class Facts:
             devices[key] = devices[key].merged(device) if key in devices else device
         return Facts(
             devices=tuple(devices[key] for key in sorted(devices)),
-            clock=max((facts.clock for facts in all_facts), key=_CLOCKS.index, default="utc"),
+            clock=max((facts.clock for facts in all_facts), key=CLOCKS.index, default="utc"),
             user_ids=tuple(sorted({user for facts in all_facts for user in facts.user_ids})),
             notes=tuple(sorted({note for facts in all_facts for note in facts.notes})),
         )

@@ -32,7 +32,7 @@ limit_option = click.option(
 # These match `options.ReadKeywords`.
 read_options = _all_of(
     click.option("--format", metavar="NAME", help="The logs' format, where it is not recognised."),
-    click.option("--log-format", metavar="TEXT", help="An nginx log_format or Apache LogFormat string."),
+    click.option("--log-format", metavar="TEXT", help="The log's format string, as in its server."),
     click.option("--column", metavar="ROLE=HEADER", multiple=True, help="Which column holds what."),
     click.option("--time-unit", metavar="UNIT", help="Unit of bare numbers: ns, us, ms, s, min or h."),
     click.option("--time-format", metavar="PATTERN", help="A strptime pattern, such as '%d/%m/%Y %H:%M'."),

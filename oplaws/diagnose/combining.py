@@ -49,7 +49,7 @@ def _offset(measurement: Measurement, device: str) -> str:
         s.first for s in measurement.sources if device.rpartition("/")[2] in s.devices or device in s.devices
     ]
     first = min((start for start in starts if start is not None), default=None)
-    if first is None or measurement.facts.clock in ("relative", "none"):
+    if first is None or any(source.clock in ("relative", "none") for source in measurement.sources):
         return "Log both with dates and times."
     apart = duration(abs(first - measurement.windows.origin) / NANOSECONDS)
     return (

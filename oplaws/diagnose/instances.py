@@ -58,7 +58,8 @@ def instance_findings(device: Device, measurement: Measurement) -> Iterator[Find
 def _hot(device: Device) -> str | None:
     if not (hot := device.hot_instance):
         return None
-    others = "the other" if len(device.totals.instances) == 2 else "the others"
+    rest = [name for name in device.totals.instances if name != hot.name]
+    others = rest[0] if len(rest) == 1 else "the others"
     if math.isnan(hot.utilization):
         return (
             f"The load on {device.name} is uneven: {hot.name} has {number(hot.in_system)} requests in "

@@ -51,7 +51,7 @@ def windows_for(dataset: Dataset, options: Options, series: int) -> Windows:
     elif not groups:
         records = dataset.intervals.num_rows
     natural = natural_length(seconds, records, shortest, series)
-    is_open = (options.start is None and start == first, options.end is None)
+    is_open = (options.start is None and start == (before.moment if before else first), options.end is None)
     return cut_into_windows((start, end), is_open, natural, options.window, options.read.zone)
 
 

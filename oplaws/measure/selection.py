@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from oplaws.columns import nanoseconds
 from oplaws.errors import InputError
-from oplaws.facts import DeviceFacts
+from oplaws.facts import CLOCKS, DeviceFacts
 from oplaws.findings import listed
 from oplaws.measure import strays, unended
 from oplaws.measure.hosts import hosts_of_logs
@@ -71,6 +71,9 @@ def select(dataset: Dataset, options: Options, workers: Workers) -> Selection:
             logging.getLogger("oplaws").warning(printable(finding.message))
     kept = {each.name: getattr(dataset, each.name) for each in fields(Dataset)}
     kept |= {"row_groups": tuple(found.groups), "intervals": intervals}
+    if clocks := {s.clock for s in dataset.sources if found.devices.keys() & s.devices}:
+        # Visits set the period, so it has dates though counters beside them have none.
+        kept["facts"] = replace(dataset.facts, clock=[each for each in CLOCKS if each in clocks][-1])
     labels = Labels.of(found.devices, found.classes, found.instances, hosts)
     return Selection(**kept, labels=labels, left_out=left_out)
 
@@ -151,7 +154,7 @@ def _overhangs(
     first, last, records = ends
     if not found.groups:
         return None, None
-    if any(facts[name].kind != "cluster" for name in found.devices):
+    if not all(facts[name].by_overlap for name in found.devices):
         return strays.overhang(first, -int(last.begin[0]), records, strays.OTHER_START), None
     before = strays.overhang(first, -int(last.begin[0]), records, strays.BATCH_START)
     after = strays.overhang(

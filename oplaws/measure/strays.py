@@ -41,8 +41,8 @@ class End:
 
 
 def ends_of_visits(groups: Sequence[RowGroup]) -> tuple[End, End]:
-    """Both ends of a log, from only the row groups that can hold them. A visit in flight ends as it began."""
-    found = []
+    """Both ends of a log, from only the row groups that can hold them."""
+    found, latest = [], max(max(group.last_arrival, group.last_completion or EARLIEST) for group in groups)
     for sign, opening in (
         (1, lambda group: group.first_arrival),
         (-1, lambda group: -max(group.last_arrival, group.last_completion or EARLIEST)),
@@ -53,7 +53,8 @@ def ends_of_visits(groups: Sequence[RowGroup]) -> tuple[End, End]:
                 break
             (table,) = read_kept([group], ("arrival", "completion"))
             arrival = nanoseconds(table, "arrival")
-            left = np.where(table["completion"].is_null(), arrival, nanoseconds(table, "completion"))
+            unended = latest if sign > 0 else arrival  # in flight, it shows only that it arrived
+            left = np.where(table["completion"].is_null(), unended, nanoseconds(table, "completion"))
             begin, end = (sign * times for times in (arrival, left)[::sign])
             held = End.of(np.concatenate([held.begin, begin]), np.concatenate([held.end, end]))
         found.append(held)
@@ -115,11 +116,11 @@ def overhang(records: End, other_end: int, count: int, tolerance: Tolerance) -> 
 
     Had the log been watching then, it would hold the short jobs of that time too.
     """
-    length = records.end - records.begin
-    if count < _FEWEST_FOR_OVERHANG or not (ended := length > 0).any():
+    if count < _FEWEST_FOR_OVERHANG:
         return None
-    usual = np.median(length[ended])
-    moment = int(min(records.begin[ended & (length <= usual)][0], records.end[ended].min()))
+    length = records.end - records.begin
+    usual = np.median(length)
+    moment = int(min(records.begin[length <= usual][0], records.end.min()))
     jobs, reach = int(np.searchsorted(records.begin, moment)), moment - int(records.begin[0])
     least = max(tolerance.least_reach * (other_end - moment), tolerance.least_lengths * usual)
     if reach > max(least, _SHORTEST_OVERHANG) and jobs <= max(tolerance.most_jobs * count, 1):

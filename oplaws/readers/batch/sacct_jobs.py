@@ -76,7 +76,7 @@ def read_jobs(lines: Lines, header: Header, chunk: Chunk, state: State) -> Batch
     resolution = max(column.resolution for column in times.values())
     clusters = sorted(table["device"].cast(pa.string()).unique().to_pylist())
     facts = Facts(
-        tuple(DeviceFacts(name, kind="cluster", resolution=resolution) for name in clusters),
+        tuple(DeviceFacts(name, kind="cluster", resolution=resolution, by_overlap=True) for name in clusters),
         Facts.merge(Facts(clock=column.clock) for column in times.values()).clock,
         notes=tuple(note for name, note in _NOTES.items() if applies[name]),
     )

@@ -116,7 +116,7 @@ def test_outcomes_come_from_statuses_and_from_missing_times():
     assert rows(read(table, time_unit="s"), "start", "completion", "outcome") == [
         (1, 2, "ok"),
         (1, 2, "failed"),
-        (1, None, "running"),
+        (1, None, None),
         (None, None, "running"),
         (None, 3, "dropped"),
         (None, 0, "dropped"),
