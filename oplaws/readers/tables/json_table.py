@@ -24,14 +24,14 @@ _DEEPEST = 3  # keys that lead to the rows, as in data.result.items
 _COLUMN = rb'"([^"]{1,100})"\s*:\s*\{\s*"\d+"\s*:'
 _OPENING = rb'\s*(\[\s*\{|\{\s*("columns"\s*:\s*\[|"(schema|\d+)"\s*:\s*\{|' + _COLUMN + rb"))"
 _UNDER_A_KEY = rb'\s*\{[^\[]*(\[[^\[{]*\][^\[]*)*?"\s*:\s*\[\s*\{'
-_TRACES = rb'"(spans|resourceSpans|localEndpoint)"'
+_OTHER_KINDS = rb'"(spans|resourceSpans|localEndpoint|sysstat|resultType)"'
 _LINES = rb"\}\s*\n\{"
 
 
 def recognises(head: Chunk) -> bool:
     """Whether the file opens as such a table, and one of its first names is that of a time."""
     opening = head.data[:OPENING_BYTES]
-    if re.search(_TRACES, opening):
+    if re.search(_OTHER_KINDS, opening):
         return False
     several = re.search(_LINES, opening)
     if re.match(_OPENING, opening) and not several:
