@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 from oplaws.diagnose.audits import MOST_UTILIZATION
 from oplaws.diagnose.combining import combining
 from oplaws.diagnose.instances import instance_findings
+from oplaws.diagnose.metrics import metric_findings
 from oplaws.diagnose.workload import misleading_classes
 from oplaws.findings import Finding, Severity, listed
 from oplaws.fitting.textbook_queue import QueueFit, holds_while_idle, shares_processor
@@ -28,7 +29,7 @@ def missing_data(
     demands: Mapping[str, list[ClassDemand]],
 ) -> list[Finding]:
     """The findings about the logs and the models, as opposed to the system."""
-    findings = [*combining(measurement), *_missing(measurement, capacity)]
+    findings = [*combining(measurement), *metric_findings(measurement), *_missing(measurement, capacity)]
     findings += measurement.left_out.findings(measurement.sources, measurement.facts.clock)
     findings += misleading_classes(measurement)
     for each in measurement.distinct:
@@ -77,6 +78,8 @@ def _missing(measurement: Measurement, capacity: Capacity) -> Iterator[Finding]:
 
 def _advice(device: Device) -> str | None:
     mean, facts = device.mean, device.facts
+    if device.is_whole_service:  # a note names the metric that it lacks
+        return None
     if facts.pairing in ("arrivals_only", "completions_only") and "busy" not in device.totals.overall.amounts:
         return (
             f"only {facts.pairing.removesuffix('_only')} are logged. Log arrivals and completions, or busy "

@@ -73,6 +73,11 @@ class Device:
         return self.setup.servers
 
     @property
+    def is_whole_service(self) -> bool:
+        """Whether it only counts a service's requests, whose work is done at the service's other devices."""
+        return self.name == self.facts.service and "busy" not in self.totals.overall.amounts
+
+    @property
     def instances(self) -> int:
         """How many separate queues it has at a time. `servers` is their total."""
         return self.setup.instances
@@ -170,6 +175,7 @@ def with_counters(
             opinions[name] = total.series(name, seconds)
         total.amounts[name] = counted.total.amounts[name]
         total.watched[name] = counted.total.watched.get(name, seconds)
+    total.distributions = counted.total.distributions | total.distributions
     if "busy" in prefer and "busy" in counted.total.amounts:
         totals = replace(totals, service_source="counters", service_range=None)
     totals = replace(totals, instances=totals.instances or counted.instances)

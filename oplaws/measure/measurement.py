@@ -14,6 +14,7 @@ from oplaws.measure import counters, devices, sample, silences
 from oplaws.measure.devices import Device, DeviceTotals
 from oplaws.measure.distribution import EXACT_VISITS
 from oplaws.measure.highest import Highest, busiest_minutes
+from oplaws.measure.histograms import add_histograms
 from oplaws.measure.instances import InstanceSums, instance_totals
 from oplaws.measure.labels import Labels, natural_order
 from oplaws.measure.left_out import LeftOut
@@ -155,6 +156,7 @@ def measure(dataset: Dataset, options: Options, workers: Workers) -> Measurement
     quiet, unwatched = _silences(dataset, sums, facts, windows, options.max_gap)
     seconds = _seconds_watched(quiet[unwatched], windows, bool(dataset.row_groups))
     counted = counters.count(dataset.intervals, windows, setups, quiet[unwatched & bool(dataset.row_groups)])
+    add_histograms(counted, dataset.histograms, windows)
     setups |= {name: each.setup for name, each in counted.items()}
     jobs, totals = _totals(sums, counted, facts, setups, seconds)
     for name in sums.instances.keys() & totals.keys():

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from oplaws.arithmetic import divide
-from oplaws.measure.distribution import Distribution
 from oplaws.measure.uncertainty import ratio_interval
 from oplaws.measure.window_sums import Series, WindowSums
 
@@ -115,7 +114,7 @@ class WindowQuantities:
         for name, times in (("response_time", "response"), ("waiting_time", "wait")):
             values = np.full((len(PERCENTILES), len(groups)), np.nan)
             if parts := self.window_sums.distributions.get(times):
-                values = Distribution.merge(parts).percentiles(np.array(PERCENTILES) / 100, groups)
+                values = parts[0].merge(parts).percentiles(np.array(PERCENTILES) / 100, groups)
             columns |= {
                 f"{name}_p{percentile}": row for percentile, row in zip(PERCENTILES, values, strict=True)
             }

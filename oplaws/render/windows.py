@@ -11,8 +11,7 @@ import pyarrow.parquet as pq
 from oplaws.measure.measurement import Measurement
 from oplaws.measure.quantities import WindowQuantities
 from oplaws.records import TIME
-
-_FORMULA = ("=", "+", "-", "@", "\t", "\r")  # a spreadsheet would run a cell that opens with one of these
+from oplaws.render.spreadsheet import guarded
 
 
 def windows_table(measurement: Measurement) -> pa.Table:
@@ -51,11 +50,5 @@ def windows_file(table: pa.Table, path: Path) -> bytes:
     if path.suffix.lower() == ".parquet":
         pq.write_table(table, buffer, compression="zstd")
         return buffer.getvalue()
-    for name in ("device", "class"):
-        labels = table[name].combine_chunks().dictionary_encode()
-        texts = ["'" + text if text.startswith(_FORMULA) else text for text in labels.dictionary.to_pylist()]
-        table = table.set_column(
-            table.schema.get_field_index(name), name, pa.array(texts, pa.string()).take(labels.indices)
-        )
-    pyarrow.csv.write_csv(table, buffer)
+    pyarrow.csv.write_csv(guarded(table, "device", "class"), buffer)
     return buffer.getvalue()
