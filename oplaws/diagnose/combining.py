@@ -5,8 +5,11 @@ import unicodedata
 from collections.abc import Iterator
 from itertools import pairwise
 
+import numpy as np
+
 from oplaws.findings import Finding, listed
 from oplaws.measure.measurement import Measurement
+from oplaws.measure.servers import ranks
 from oplaws.records import SYSTEM
 from oplaws.store.dataset import SourceSummary
 from oplaws.units import NANOSECONDS, duration, iso
@@ -14,6 +17,7 @@ from oplaws.units import NANOSECONDS, duration, iso
 _COVERED = 0.8  # of a stretch of time
 _SAME_COUNT = 0.002  # the share by which two logs of the same requests may differ
 _FEWEST_REQUESTS = 100  # with fewer, counts agree by chance
+_ALIKE = 0.6  # the rank correlation of their response times
 
 _log = logging.getLogger("oplaws")
 
@@ -68,7 +72,7 @@ def _logged_twice(measurement: Measurement) -> Iterator[Finding]:
     names = {d.name for d in devices if d.facts.pairing == "logged" and d.totals.counted is None}
     logs = [s for s in measurement.sources if s.records >= _FEWEST_REQUESTS and names.intersection(s.devices)]
     for one, other in pairwise(sorted(logs, key=lambda source: source.first or 0)):
-        if _may_repeat(one, other):
+        if _may_repeat(one, other) and not _are_other_requests(one, other, measurement):
             message = (
                 f"{one.path} and {other.path} cover the same time, with {one.records:,} and "
                 f"{other.records:,} requests. If one is a proxy's log and the other its backend's, each "
@@ -89,6 +93,21 @@ def _spelt_twice(measurement: Measurement) -> Iterator[Finding]:
             )
             yield Finding("assumption", "warning", name, message)
             return
+
+
+def _are_other_requests(one: SourceSummary, other: SourceSummary, measurement: Measurement) -> bool:
+    """Whether two hosts' requests that arrive together differ in length, as they do behind a balancer."""
+    labels, visits = measurement.sample.labels, measurement.sample.visits
+    if not (one.key in labels.hosts and other.key in labels.hosts):
+        return False
+    first, second = (
+        visits[visits.whole & (visits.instance == labels.instances.index(labels.hosts[log.key]))]
+        for log in (one, other)
+    )
+    if min(len(first), len(second)) < _FEWEST_REQUESTS:
+        return False
+    nearest = np.searchsorted((second.arrival[1:] + second.arrival[:-1]) / 2, first.arrival)
+    return bool(ranks(first.response) @ ranks(second.response[nearest]) < _ALIKE)
 
 
 def _may_repeat(one: SourceSummary, other: SourceSummary) -> bool:

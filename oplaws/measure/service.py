@@ -138,6 +138,7 @@ def shared_clock(arrival: np.ndarray, completion: np.ndarray, servers: float) ->
     return lambda moments: np.interp(moments, times, given) + np.maximum(moments - times[-1], 0) * speed[-1]
 
 
+@np.errstate(invalid="ignore")  # a visit in flight has an infinite completion and service
 def _as_logged(visits: Visits) -> tuple[Visits, Work]:
     stay = visits.completion - visits.start
     if is_constant(visits.service) and np.isnan(visits.service[0]):

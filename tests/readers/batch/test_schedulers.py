@@ -1,5 +1,6 @@
 import pytest
 from reading import devices, notes, read, rejected, rows, text_of
+from table_files import read_in_chunks
 
 from oplaws.errors import InputError
 
@@ -101,6 +102,33 @@ def test_a_line_break_in_free_text_does_not_lose_the_job():
     columns = "JobID|Start|End|NCPUS|SubmitLine|WorkDir"
     batch = read(export("7|@09:00:00|@09:01:00|1|sbatch --wrap 'a", "b'|/w", columns=columns))
     assert (rows(batch, "busy"), [line for line, _ in rejected(batch)]) == ([(60,)], [])
+
+
+@pytest.mark.parametrize("lines_each", [1, 2, 9])
+def test_columns_after_a_command_of_several_lines_are_read_in_any_chunks(lines_each):
+    jobs = (
+        "7|@09:00:00|sbatch --wrap 'cd w",
+        "ls | wc",
+        "echo 1'|@09:01:00|2",
+        "8|@09:00:00|sbatch a|@09:02:00|4",
+    )
+    batch = read_in_chunks(export(*jobs, columns="JobID|Start|SubmitLine|End|NCPUS"), lines_each)
+    assert (rows(batch, "busy", "servers_held"), len(batch.rejects), batch.skipped) == (
+        [(60, 2), (120, 4)],
+        0,
+        3,
+    )
+
+
+def test_a_resized_job_has_not_failed():
+    jobs = "7|@09:00:00|@09:00:00|@09:30:00|32|RESIZING", "7|@09:30:00|@09:30:00|@10:00:00|16|COMPLETED"
+    assert rows(read(export(*jobs)), "outcome") == [("ok",), ("ok",)]
+
+
+def test_with_no_state_a_job_with_no_cores_and_no_length_was_cancelled_in_the_queue():
+    jobs = "7|@09:00:00|@09:30:00|@09:30:00|0", "8|@09:00:00|@09:30:00|@09:30:00|1"
+    batch = read(export(*jobs, columns="JobID|Submit|Start|End|AllocCPUS"))
+    assert rows(batch, "outcome") == [("dropped",), (None,)]
 
 
 def test_an_export_that_cannot_place_its_jobs_is_refused_with_the_command_to_run():

@@ -1,0 +1,140 @@
+"""Tables as other programs export them."""
+
+import json
+
+import pytest
+from table_files import chunk_of, read, read_in_chunks, rejected, rows
+
+import oplaws
+from oplaws.errors import InputError
+from oplaws.readers import registry
+from oplaws.readers.tables import delimited
+
+ROWS = [{"id": n, "arrival": 10 * n, "completion": 10 * n + 3} for n in range(4)]
+PAGES = [
+    {"total_count": 4, "items": ROWS[:3]},
+    {"total_count": 4, "items": ROWS[3:]},
+    {"total_count": 4, "items": []},
+]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        json.dumps({"total_count": 4, "items": ROWS}, indent=1),
+        json.dumps({"tags": ["a"], "data": {"errors": [], "result": ROWS}, "links": [{"rel": "next"}]})
+        + "\n",
+        "".join(map(json.dumps, PAGES)),
+        "\n".join(map(json.dumps, PAGES)),
+        json.dumps(PAGES),
+    ],
+)
+def test_rows_under_one_key_are_a_table(text):
+    assert rows(read(text, time_unit="s"), "arrival", "completion") == [(0, 3), (10, 13), (20, 23), (30, 33)]
+
+
+def test_json_lines_that_hold_lists_are_still_json_lines():
+    text = "\n".join(json.dumps({"steps": [{"start": 1}]} | row) for row in ROWS)
+    assert registry.choose(chunk_of(text)).NAME == "jsonl"
+
+
+def job(number, conclusion, created, started, completed, **others):
+    times = zip(("created_at", "started_at", "completed_at"), (created, started, completed), strict=True)
+    return {
+        "id": number,
+        "run_id": 7,
+        "name": "build",
+        "status": "completed" if conclusion else "in_progress",
+        "conclusion": conclusion,
+        **{key: None if second is None else f"2026-03-02T09:00:{second:02}Z" for key, second in times},
+        "labels": ["self-hosted", "linux"],
+        "runner_name": "r1",
+    } | others
+
+
+def test_github_jobs_count_once_as_the_latest_export_saw_them(tmp_path):
+    first = [
+        job(1, "success", 0, 2, 12),
+        job(2, "failure", 1, 12, 16),
+        job(3, None, 5, 16, None),
+        job(4, "skipped", 6, 6, 5),
+        job(5, "cancelled", 7, 7, 9, runner_name=None),
+        job(6, None, 8, 8, None, status="queued", runner_name=None),
+    ]
+    second = [
+        job(3, "timed_out", 5, 16, 30),
+        job(7, "success", 20, 2, 12, run_attempt=2),
+        job(8, "success", 30, 30, 40),
+    ]
+    for name, jobs in (("one", first), ("two", second)):
+        (tmp_path / f"{name}.json").write_text(json.dumps({"total_count": len(jobs), "jobs": jobs}))
+    device = oplaws.analyze(tmp_path, servers=1).devices.loc["linux,self-hosted"]
+    assert (device.arrivals, device.completions, device.failures, device.drops) == (6, 4, 2, 1)
+    assert (device.busy_time, device.waiting_time) == (10 + 4 + 14 + 10, (2 + 11 + 11 + 0) / 4)
+
+
+@pytest.mark.parametrize(
+    "keys", [("created_at", "run_started_at", "updated_at"), ("createdAt", "startedAt", "updatedAt")]
+)
+def test_a_github_run_that_was_repeated_is_timed_from_its_latest_start(keys):
+    times = ("2026-03-01T09:00:00Z", "2026-03-02T09:00:00Z", "2026-03-02T09:01:30Z")
+    run = {"name": "CI", "status": "completed", "conclusion": "failure"} | dict(zip(keys, times, strict=True))
+    ((name, outcome, arrival, completion),) = rows(
+        read(json.dumps([run])), "class", "outcome", "arrival", "completion"
+    )
+    assert (name, outcome, completion - arrival) == ("CI", "failed", 90)
+
+
+def test_a_status_with_a_prefix_tells_of_failures_and_says_so():
+    batch = read(
+        "arrival,billing_state,predict_status,duration\n0,CA,FAILED,1\n1,NY,SUCCEED,1\n", time_unit="s"
+    )
+    assert rows(batch, "outcome") == [("failed",), ("ok",)]
+    assert any("predict_status is taken" in note for note in batch.facts.notes)
+
+
+def test_http_statuses_mark_refusals_and_websockets():
+    batch = read("arrival,duration,status\n0,1,200\n1,1,429\n2,900,101\n", time_unit="s")
+    assert rows(batch, "outcome", "left_out") == [("ok", None), ("refused", None), ("ok", "websocket")]
+
+
+@pytest.mark.parametrize(("unit", "first"), [("s", 1_700_000_300), ("ms", 1_700_000.3)])
+def test_an_epoch_in_seconds_under_a_header_in_milliseconds_is_a_question(unit, first):
+    table = "Timestamp [ms],utilization\n1700000300,0.2\n1700000600,0.3\n"
+    with pytest.raises(InputError, match="--time-unit s or --time-unit ms"):
+        read(table)
+    assert rows(read(table, time_unit=unit), "end")[0] == (first,)
+
+
+def test_a_refused_table_is_told_its_headers_and_the_roles_that_it_lacks():
+    with pytest.raises(
+        InputError, match=r"\(name, ts, size\).* ts as the time\..* missing are duration or completion"
+    ):
+        read("name,ts,size\na,2026-03-02 09:00,1\n")
+    described = delimited.describe(chunk_of("name,boarded_time,size\na,2026-03-02 09:00,1\n"))
+    assert "missing are arrival, and completion or duration" in described
+    assert described.endswith("Times may be under boarded_time.")
+    assert delimited.describe(chunk_of("Dear Sir, or Madam\nthank you, and goodbye\n")) is None
+
+
+def test_a_clock_that_steps_back_is_noted_unless_another_device_begins_there():
+    minutes = [f"2026-10-25 02:{minute:02}:00,1" for minute in (*range(0, 60, 5), *range(0, 60, 5))]
+    one, two = (
+        [f"{device},{row}" for device, row in zip(names, minutes, strict=True)]
+        for names in ("a" * 24, "a" * 12 + "b" * 12)
+    )
+    notes = [
+        " ".join(read("\n".join(["device,arrival,duration_s", *lines])).facts.notes) for lines in (one, two)
+    ]
+    assert "At line 14 of t.csv, the clock steps back" in notes[0]
+    assert not notes[1]
+
+
+def test_throughput_by_concurrency_gives_a_window_for_each_row(tmp_path):
+    table = "Threads,Ops/s,Latency (ms)\n1,100,10\n2,,\n4,320,12.5\n4,310,12.9\n"
+    assert list(rejected(read(table))) == [3]
+    assert rows(read_in_chunks(table, 2), "users", "end") == [(1, 1), (4, 2), (4, 3)]
+    (tmp_path / "steps.csv").write_text(table)
+    windows = oplaws.analyze(tmp_path / "steps.csv").windows.query("device == 'system'")
+    assert list(windows["throughput"]) == [100, 320, 310]
+    assert list(windows["response_time"]) == pytest.approx([0.01, 0.0125, 0.0129])
