@@ -3,8 +3,8 @@
     python benchmarks/prometheus_ingest.py [--samples 20e6] [--folder out/bench-prometheus]
 
 It fills a Prometheus on loopback with the histograms of 20 services, scraped every 15 s, and keeps its data
-for the next run. The download asks for the same series an hour at a time, and throws the replies away. It
-needs Debian's `prometheus`, the `dev` extra, and 3 GB of disk while it fills.
+for the next run. The download asks for the same series an hour at a time, without the gzip that would slow
+it, and throws the replies away. It needs Debian's `prometheus`, the `dev` extra, and 3 GB of disk.
 """
 
 import argparse
@@ -54,13 +54,15 @@ def lines(scrapes):
     yield "# EOF\n"
 
 
-def download(source, scrapes, encoding):
+def download(source, scrapes):
     began = time.perf_counter()
     with requests.Session() as session:
         for end in range(START + 3599, START + scrapes * SCRAPE + 3600, 3600):
             query = {"query": f'{{__name__=~"{HISTOGRAM}.*|{CPU}"}}[3599s]', "time": end}
             url = source.removeprefix("prometheus+") + "/api/v1/query"
-            with session.get(url, params=query, headers={"Accept-Encoding": encoding}, stream=True) as reply:
+            with session.get(
+                url, params=query, headers={"Accept-Encoding": "identity"}, stream=True
+            ) as reply:
                 reply.raise_for_status()
                 while reply.raw.read(1 << 20):
                     pass
@@ -86,14 +88,14 @@ def main():
     store = folder / "store"
     shutil.rmtree(store, ignore_errors=True)
     with prometheus(folder) as source:
-        plain, compressed = (download(source, scrapes, encoding) for encoding in ("identity", "gzip"))
+        plain = download(source, scrapes)
         seconds, megabytes = cost("ingest", source, "--store", store)
     stored = sum(part["rows"] for part in json.loads((store / "oplaws-manifest.json").read_text())["parts"])
     assert stored == scrapes * SERIES, stored
     size = sum(path.stat().st_size for path in store.rglob("*.parquet")) / 2**20
-    print(f"download: {plain:.1f} s plain, {compressed:.1f} s with gzip")
+    print(f"download: {plain:.1f} s")
     print(f"ingest of {stored:,} samples: {seconds:.1f} s, {megabytes:,.0f} MB, into {size:,.0f} MB")
-    print(f"ratio: {seconds / plain:.2f} to the plain download, {seconds / compressed:.2f} to that with gzip")
+    print(f"ratio: {seconds / plain:.2f}, of at most 3")
     print("analyze of the store: {:.1f} s, {:,.0f} MB".format(*cost("analyze", store)))
 
 

@@ -26,6 +26,9 @@ LARGEST_REPLY = 128 << 20  # bytes
 PAUSES = (0.5, 1.0, 2.0, 4.0)  # seconds before each retry
 LONGEST_PAUSE = 60.0  # that a server may ask for
 MOST_REDIRECTS = 3
+# Compressing a reply takes Prometheus several times as long as making it, so gzip is asked for only once a
+# reply has come more slowly than this many bytes a second.
+SLOW_LINK = 10 << 20
 
 # Thanos would otherwise merge replicas, with false resets, downsample, and answer in part. VictoriaMetrics
 # would answer in part too. Each server ignores the others' parameters.
@@ -61,6 +64,7 @@ class Client:
         self._address, self.name = address, address.name
         self._session = requests.Session()
         self._session.headers.update({**address.headers, "User-Agent": f"oplaws/{__version__}"})
+        self._session.headers["Accept-Encoding"] = "identity"
         if "Authorization" in address.headers:
             self._session.auth = lambda request: request  # or ~/.netrc would replace the header
 
@@ -105,12 +109,14 @@ class Client:
         raise self._error("the server redirects in a loop. Check the address.")
 
     def _body(self, response: requests.Response) -> bytes:
-        blocks, size, deadline = [], 0, time.monotonic() + LONGEST_REPLY_SECONDS
+        blocks, size, began = [], 0, time.monotonic()
         while block := response.raw.read1(_BLOCK, decode_content=True):
             blocks.append(block)
             if (size := size + len(block)) > LARGEST_REPLY:
                 raise self._error(f"a reply is over {LARGEST_REPLY >> 20} MiB.", TooLargeError)
-            if time.monotonic() > deadline:
+            if (seconds := time.monotonic() - began) > max(1, size / SLOW_LINK):
+                self._session.headers["Accept-Encoding"] = "gzip"
+            if seconds > LONGEST_REPLY_SECONDS:
                 raise self._error("a reply timed out.", TooLargeError)
         return b"".join(blocks)
 

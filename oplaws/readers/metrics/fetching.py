@@ -4,7 +4,7 @@ The state says which range of time has been fetched for which selectors, so a la
 """
 
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 
@@ -14,19 +14,16 @@ from oplaws.options import ReadOptions
 from oplaws.progress import progress
 from oplaws.readers.metrics import presets
 from oplaws.readers.metrics.address import address
-from oplaws.readers.metrics.api_json import Answer
-from oplaws.readers.metrics.client import Client, TooLargeError
-from oplaws.readers.metrics.inventory import DAY, EARLIEST, Inventory, raw_samples
+from oplaws.readers.metrics.client import Client
+from oplaws.readers.metrics.inventory import EARLIEST, Inventory
 from oplaws.readers.metrics.samples import MILLISECOND
 from oplaws.readers.metrics.selectors import Labels, Matcher, Selector, parse_match
+from oplaws.readers.metrics.slices import in_slices
 from oplaws.readers.protocol import Batch, State
 from oplaws.units import iso, printable
 
 FORMAT = "prometheus"
 
-SAMPLES_IN_A_SLICE = 500_000
-FIRST_SLICE, SHORTEST_SLICE, LONGEST_SLICE = 600_000, 30_000, DAY  # milliseconds
-MOST_GROWTH = 8  # from one slice to the next
 SETTLING = 2000  # milliseconds: a scrape is stamped when it starts, and stored when it ends
 MARGIN = 300_000  # fetched on either side of a period, as a counter's rise at its edge needs a sample beyond
 
@@ -72,7 +69,7 @@ def fetch(source: str, options: ReadOptions, state: State, period: Period) -> It
             f"Fetching {client.name}", sum(end - start for _, start, end in plan) or None
         ) as advance:
             for query, start, end in plan:
-                for answer in _slices(client, query, start, end, advance):
+                for answer in in_slices(client, query.selector, query.wants, start, end, advance):
                     found |= answer.table.num_rows > 0
                     yield Batch({"samples": answer.table}, skipped=answer.skipped, state=state)
         if not (found or state):
@@ -110,30 +107,6 @@ def _bounds(inventory: Inventory, state: State, period: Period) -> tuple[int, in
     if (state and asked is None) or (start := max(floor, asked or floor)) >= first:
         return first, until
     return inventory.earliest(start, first), until
-
-
-def _slices(
-    client: Client, query: _Query, start: int, end: int, advance: Callable[[float], None]
-) -> Iterator[Answer]:
-    """Each slice is sized by what the one before it held, and is halved if the server finds it too much."""
-    length, longest = FIRST_SLICE, LONGEST_SLICE
-    while start < end:
-        stop = min(start + length, end)
-        try:
-            answer = raw_samples(client, str(query.selector), start, stop, query.wants)
-        except TooLargeError as error:
-            if stop - start <= SHORTEST_SLICE:
-                raise InputError(
-                    f"{error} That was for only {SHORTEST_SLICE // 1000} s of {query.selector.metric}. "
-                    "Choose "
-                    """fewer series, like --match 'namespace="shop"', or try when the server is less busy."""
-                ) from None
-            length = longest = max((stop - start) // 2, SHORTEST_SLICE)
-            continue
-        yield answer
-        advance(stop - start)
-        growth = min(SAMPLES_IN_A_SLICE / max(answer.table.num_rows + answer.skipped, 1), MOST_GROWTH)
-        start, length = stop, min(max(round(length * growth), SHORTEST_SLICE), longest)
 
 
 def _nothing(inventory: Inventory, options: ReadOptions, period: Period) -> str:
