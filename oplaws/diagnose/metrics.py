@@ -14,7 +14,6 @@ from oplaws.measure.measurement import Measurement
 from oplaws.units import duration, percent
 
 NOTICEABLE, HEAVY = 0.05, 0.25  # shares of the scheduler's periods that were throttled
-_MOST_NAMED = 5
 _WIDE = 1.25  # a bucket's upper bound over its lower
 
 
@@ -24,12 +23,24 @@ def throttled_share(device: Device) -> float:
 
 
 def metric_findings(measurement: Measurement) -> Iterator[Finding]:
-    """The most throttled CPUs, and the bucket in which the p95 lies."""
+    """The most throttled CPU, and the bucket in which the p95 lies."""
     found = [finding for device in measurement.distinct if (finding := _throttling(device, measurement))]
     found.sort(key=lambda finding: -finding.size)
-    yield from found[:_MOST_NAMED]
-    if others := [finding.device or "" for finding in found[_MOST_NAMED:]]:
-        yield Finding("throttling", "info", None, f"Also throttled, but less: {listed(others)}.")
+    yield from found[:1]
+    if others := [finding.device or "" for finding in found[1:]]:
+        yield Finding("throttling", found[1].severity, None, f"Also throttled: {listed(others)}.")
+    whole = next((device for device in measurement.devices if device.is_whole_service), None)
+    if (
+        whole
+        and measurement.system.mean.throughput > 0
+        and any(device.mean.demand > 0 and device.servers > 0 for device in measurement.distinct)
+    ):
+        message = (
+            f"A limit of {whole.name} that has no metric here, such as a lock, a single thread or a "
+            "database, may be reached before the ceiling. A load test, or a log of its requests, would "
+            "show one."
+        )
+        yield Finding("assumption", "info", whole.name, message)
     if histogram := histogram_of(measurement.system.totals.overall):
         low, high = histogram.bucket_of(0.95)
         if math.isinf(high):

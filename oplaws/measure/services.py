@@ -52,13 +52,14 @@ def ranked_services(measurement: Measurement) -> list[Service]:
     return sorted(services, key=lambda each: (-each.busiest if each.busiest >= 0 else math.inf, each.name))
 
 
-def require_one_service(measurement: Measurement) -> None:
-    """A model is of one system."""
+def one_service(measurement: Measurement) -> Measurement:
+    """The same measurement, unless it is of several services: a model or a check is of one."""
     if services := ranked_services(measurement):
         raise UsageError(
             f"The metrics are of {len(services):,} services, and each has its own load. Choose one with "
             f"--service NAME. The nearest their limits are {listed([each.name for each in services[:3]])}."
         )
+    return measurement
 
 
 def only_services(dataset: Dataset, names: Collection[str]) -> Dataset:
@@ -70,8 +71,16 @@ def only_services(dataset: Dataset, names: Collection[str]) -> Dataset:
         return table.filter(pc.is_in(table["device"], kept))
 
     histograms = None if dataset.histograms is None else only(dataset.histograms)
-    facts = replace(dataset.facts, devices=devices)
+    others = [name for name in service_names(dataset.facts) if name not in names]
+    notes = tuple(note for note in dataset.facts.notes if _is_about(note, names, others))
+    facts = replace(dataset.facts, devices=devices, notes=notes)
     return replace(dataset, intervals=only(dataset.intervals), histograms=histograms, facts=facts)
+
+
+def _is_about(note: str, names: Collection[str], others: Collection[str]) -> bool:
+    """A note that names no service is about them all."""
+    words = {word.rstrip(".,:;") for word in note.split()}
+    return not words.isdisjoint(names) or words.isdisjoint(others)
 
 
 def _alone(measurement: Measurement, devices: list[Device]) -> Measurement:
