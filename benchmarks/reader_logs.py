@@ -84,6 +84,26 @@ def k6_point(i: int) -> str:
     return json.dumps({"metric": "http_req_duration", "type": "Point", "data": data}, separators=(",", ":"))
 
 
+def zipkin(records: int) -> str:
+    def span(i: int) -> dict:
+        ids = {"traceId": f"{i + 1:032x}", "id": f"{i + 1:016x}", "kind": "SERVER", "name": "get /cart"}
+        times = {"timestamp": START * 10**6 + i * 10**4, "duration": 7000}
+        return ids | times | {"localEndpoint": {"serviceName": "web"}}
+
+    return json.dumps([[span(i)] for i in range(records)])
+
+
+def haproxy(i: int) -> str:
+    return (
+        f"10.0.0.1:{5000 + i % 5000} [{at(i // 100, CLF)}.{i % 100:02}0] fe app/s1 0/{i % 3}/0/7/{7 + i % 3} "
+        f'200 74 - - ---- 5/1/0/0/0 0/0 "GET /items/{i} HTTP/1.1"'
+    )
+
+
+def fine(i: int, late: float = 0) -> str:
+    return at(i / 100 + late, "%Y-%m-%dT%H:%M:%S.%fZ")
+
+
 CLF = "%d/%b/%Y:%H:%M:%S"
 LOGS: dict[str, Callable[[int], str | bytes]] = {
     "csv": lambda records: table(records).to_csv(index=False),
@@ -91,12 +111,13 @@ LOGS: dict[str, Callable[[int], str | bytes]] = {
     "json": lambda records: table(records).to_json(orient="records", date_format="iso"),
     "parquet": lambda records: table(records).to_parquet(),
     "xlsx": xlsx,
-    "haproxy": lines(
-        lambda i: (
-            f"10.0.0.1:5000 [{at(i // 100, CLF)}.{i % 100:02}0] fe app/s1 0/{i % 3}/0/7/{7 + i % 3} "
-            f'200 74 - - ---- 5/1/0/0/0 0/0 "GET /items/{i} HTTP/1.1"'
+    "haproxy": lines(haproxy),
+    "haproxy+docker": lines(
+        lambda i: json.dumps(
+            {"log": haproxy(i) + "\n", "stream": "stdout", "time": fine(i)}, separators=(",", ":")
         )
     ),
+    "haproxy+cri": lines(lambda i: f"{fine(i)} stdout F {haproxy(i)}"),
     "web": lines(
         lambda i: (
             f'10.0.0.1 - - [{at(i // 100, CLF)} +0000] "GET /items/{i} HTTP/1.1" '
@@ -108,6 +129,48 @@ LOGS: dict[str, Callable[[int], str | bytes]] = {
             f'{{"msec":"{START + i / 100:.3f}","request":"GET /items/{i} HTTP/1.1",'
             '"status":200,"request_time":0.007}'
         )
+    ),
+    "envoy": lines(
+        lambda i: (
+            f'[{fine(i)}] "GET /items/{i} HTTP/1.1" 200 - 0 74 7 6 "-" "curl" "{i}" "shop" "10.0.0.5:80"'
+        )
+    ),
+    "traefik": lines(
+        lambda i: (
+            f'10.0.0.1 - - [{at(i // 100, CLF)} +0000] "GET /items/{i} HTTP/1.1" 200 74 "-" "-" {i} '
+            '"shop@docker" "http://10.0.0.5:80" 7ms'
+        )
+    ),
+    "elb": lines(
+        lambda i: (
+            f"http {fine(i, 0.007)} app/lb/1 10.0.0.1:5000 10.0.0.5:80 0.000 0.007 0.000 200 200 90 74 "
+            f'"GET http://shop:80/items/{i} HTTP/1.1" "curl" - - arn:targetgroup/shop/1 "-" "-" "-" 0 '
+            f'{fine(i)} "forward" "-"'
+        )
+    ),
+    "w3c": lines(
+        lambda i: f"{at(i // 100, '%Y-%m-%d %H:%M:%S')} GET /items/{i} 443 200 7",
+        "#Fields: date time cs-method cs-uri-stem s-port sc-status time-taken\n",
+    ),
+    "postgres": lines(
+        lambda i: (
+            f"{fine(i)[:-4].replace('T', ' ')} UTC [{i % 8}] LOG:  duration: 0.700 ms  "
+            f"statement: SELECT name FROM items WHERE id = {i}"
+        )
+    ),
+    "mysql": lines(
+        lambda i: (
+            f"# Time: {fine(i)}\n# User@Host: a[a] @ localhost []\n"
+            f"# Query_time: 0.000700  Lock_time: 0.000001\nSET timestamp={START + i // 100};\n"
+            f"SELECT name FROM items WHERE id = {i};"
+        )
+    ),
+    "gatling": lines(
+        lambda i: f"REQUEST\t\tcart\t{START * 1000 + i * 10}\t{START * 1000 + i * 10 + 7}\tOK\t "
+    ),
+    "locust": lines(
+        lambda i: f"{START + i},8,,Aggregated,{i * 100},0,7.25",
+        "Timestamp,User Count,Type,Name,Total Request Count,Total Failure Count,Total Average Response Time\n",
     ),
     "jmeter": lines(
         lambda i: f"{START * 1000 + i * 10},7,cart,200,OK,Users 1-{i % 8},true,8",
@@ -131,6 +194,10 @@ LOGS: dict[str, Callable[[int], str | bytes]] = {
                 for disk in DISKS
             )
         )
+    ),
+    "vmstat": lines(
+        lambda i: f" 1  0  0 900 35 16  0  0  8 13 333 476 58  5 36  0  1 {at(i, '%Y-%m-%d %H:%M:%S')}",
+        " r  b swpd free buff cache si so bi bo in cs us sy id wa st UTC\n",
     ),
     "sadf": reports(
         lambda i: "\n".join(
@@ -178,4 +245,5 @@ LOGS: dict[str, Callable[[int], str | bytes]] = {
     "otlp": lambda records: lines(lambda i: json.dumps(otlp_batch(i * 500, 500)))(records // 500),
     "otlp-document": lambda records: json.dumps(otlp_batch(0, records), indent=1),
     "jaeger": jaeger,
+    "zipkin": zipkin,
 }
