@@ -131,9 +131,7 @@ LOGS: dict[str, Callable[[int], str | bytes]] = {
         )
     ),
     "envoy": lines(
-        lambda i: (
-            f'[{fine(i)}] "GET /items/{i} HTTP/1.1" 200 - 0 74 7 6 "-" "curl" "{i}" "shop" "10.0.0.5:80"'
-        )
+        lambda i: f'[{fine(i)}] "GET /items/{i} HTTP/1.1" 200 - 0 74 7 6 "-" "curl" "{i}" "a" "10.0.0.5:80"'
     ),
     "traefik": lines(
         lambda i: (
@@ -166,11 +164,11 @@ LOGS: dict[str, Callable[[int], str | bytes]] = {
         )
     ),
     "gatling": lines(
-        lambda i: f"REQUEST\t\tcart\t{START * 1000 + i * 10}\t{START * 1000 + i * 10 + 7}\tOK\t "
+        lambda i: "REQUEST\t\tcart\t{}\t{}\tOK\t ".format(*(START * 1000 + i * 10 + t for t in (0, 7)))
     ),
     "locust": lines(
-        lambda i: f"{START + i},8,,Aggregated,{i * 100},0,7.25",
-        "Timestamp,User Count,Type,Name,Total Request Count,Total Failure Count,Total Average Response Time\n",
+        lambda i: f"{START + i},8,Aggregated,{i * 100},0,7.25",
+        "Timestamp,User Count,Name,Total Request Count,Total Failure Count,Total Average Response Time\n",
     ),
     "jmeter": lines(
         lambda i: f"{START * 1000 + i * 10},7,cart,200,OK,Users 1-{i % 8},true,8",

@@ -4,6 +4,7 @@ import re
 
 from oplaws.readers.parsing.lines import head_lines
 from oplaws.readers.protocol import Chunk
+from oplaws.readers.tables.delimited import describe
 from oplaws.readers.web.not_requests import LIKE_A_REQUEST
 from oplaws.units import printable
 
@@ -61,6 +62,8 @@ def unrecognised(head: Chunk) -> str:
     for like, what in _NEAR_MISSES.items():
         if re.search(like, opening, re.S):
             return f"this is {what}"
+    if table := describe(head):
+        return table
     if request := next((line for line in lines if re.search(LIKE_A_REQUEST, line[:2000])), None):
         return (
             f"this is like an access log in a format of its own: {_shown(request)}\n"

@@ -6,7 +6,6 @@ from typing import cast
 
 from oplaws.errors import UsageError, suggest
 from oplaws.readers.containers import WRAPPERS, Unwrapping, unwrap, wrapper_of
-from oplaws.readers.near_misses import unrecognised
 from oplaws.readers.parsing.refusal import NotALogError
 from oplaws.readers.parsing.text import binary_kind
 from oplaws.readers.protocol import Chunk, Reader
@@ -105,10 +104,16 @@ def choose(head: Chunk) -> Reader:
         if inner and inner.LAYOUT != "document" and (certain or _fits_better(inner, inside, head, modules)):
             return cast(Reader, Unwrapping.around(inner, wrapper))
         if certain and not (name or head.options.column):
-            raise NotALogError(f"{head.path}: in this container's log, {unrecognised(inside)}")
+            raise NotALogError(f"{head.path}: in this container's log, {_unrecognised(inside)}")
     if reader := _named_or_first(head, name, MODULES):
         return reader
-    raise NotALogError(f"{head.path}: {unrecognised(head)}")
+    raise NotALogError(f"{head.path}: {_unrecognised(head)}")
+
+
+def _unrecognised(head: Chunk) -> str:
+    from oplaws.readers.near_misses import unrecognised
+
+    return unrecognised(head)
 
 
 def _named_or_first(head: Chunk, name: str, modules: Sequence[str]) -> Reader | None:

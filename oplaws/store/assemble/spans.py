@@ -57,6 +57,7 @@ class _Roles:
     stay: np.ndarray  # the row of the span that opens its stay
     call: np.ndarray  # the row of the span that opens its call, or -1
     enters: np.ndarray  # it opens a stay that does work, and is more than a call
+    caller: np.ndarray  # the row of the span that enters the stay which waits for it, or -1
 
 
 def assemble(table: pa.Table, facts: Facts) -> Batch:
@@ -85,7 +86,7 @@ def assemble(table: pa.Table, facts: Facts) -> Batch:
     named = callees.is_valid().to_numpy()
     parts = [
         _services(forest, roles, weight),
-        _peers(forest, calls[named], callees.filter(named)),
+        _peers(forest, roles, calls[named], callees.filter(named)),
         _jobs(forest, whole),
     ]
     visits = pa.concat_tables(_visits(forest, head_of, weight, parts))
@@ -111,7 +112,10 @@ def _roles(forest: Forest) -> _Roles:
     in_call = client[forest.nearest(opens | client)]
     opens_call = client & (opens | ~in_call[parent])
     call = np.where(in_call, forest.nearest(opens | opens_call), -1)
-    return _Roles(forest.nearest(opens), call, opens & ~client)
+    enters = opens & ~client
+    above = forest.nearest(enters)[parent]
+    caller = np.where(enters[above] & ~forest.is_top & ~consumer, above, -1)
+    return _Roles(forest.nearest(opens), call, enters, caller)
 
 
 # The rows that stand for some visits, whether each failed, and their other columns.
@@ -136,6 +140,8 @@ def _services(forest: Forest, roles: _Roles, weight: np.ndarray) -> _Part:
     counted = paired & named.fill_null(False).to_numpy()
     columns = {
         "device": device,
+        "call": rows,
+        "caller": roles.caller[rows],
         "instance": forest.spans["instance"].take(rows),
         "weight": np.where(counted, np.fmin(weight[rows], weight[caller]), weight[rows]),
         "arrival": arrival,
@@ -170,9 +176,9 @@ def _unanswered(forest: Forest, roles: _Roles) -> tuple[np.ndarray, pa.ChunkedAr
     return rows, names.take(np.where(filed_under_callee, rows + len(every), namer[rows]))
 
 
-def _peers(forest: Forest, rows: np.ndarray, callees: pa.ChunkedArray) -> _Part:
+def _peers(forest: Forest, roles: _Roles, rows: np.ndarray, callees: pa.ChunkedArray) -> _Part:
     columns = {"device": callees, "arrival": forest.start[rows], "completion": forest.end[rows]}
-    return rows, _failed(forest)[rows], columns
+    return rows, _failed(forest)[rows], columns | {"call": rows, "caller": roles.caller[rows]}
 
 
 def _jobs(forest: Forest, tops: np.ndarray) -> _Part:
@@ -180,6 +186,7 @@ def _jobs(forest: Forest, tops: np.ndarray) -> _Part:
     first = np.flatnonzero(firsts(forest.trace[tops]))
     completion = np.maximum.reduceat(forest.end[tops], first)
     columns = {"device": SYSTEM, "arrival": forest.start[tops[first]], "completion": completion}
+    columns |= {"call": len(forest.parent), "caller": -1}
     return tops[first], np.logical_or.reduceat(_failed(forest)[tops], first), columns
 
 

@@ -170,3 +170,17 @@ def test_each_service_may_sample_at_its_own_rate(web, db, peer):
         "db": 8,
         "system": 8,
     }
+
+
+def test_a_visit_names_the_one_that_waits_for_it():
+    lone = span("get", "query", "db", "client", 1005, 1010, peer="disk")
+    message = span("mail", "root", "mailer", "consumer", 120, 150)
+    table = assembled(ROOT, CALL, QUERY, lone, message).tables["visits"].to_pylist()
+    device_of = {row["call"]: row["device"] for row in table}
+    assert {row["device"]: device_of.get(row["caller"]) for row in table} == {
+        "system": None,
+        "web": None,
+        "db": "web",
+        "disk": "db",
+        "mailer": None,
+    }
