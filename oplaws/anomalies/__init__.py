@@ -10,7 +10,9 @@ from oplaws.anomalies.backlogs import pileups
 from oplaws.anomalies.events import windows_of, worth_watching
 from oplaws.anomalies.gaps import gaps
 from oplaws.anomalies.incidents import finding, incidents
+from oplaws.anomalies.levels import levels
 from oplaws.anomalies.moves import moves
+from oplaws.anomalies.saturation import saturations
 from oplaws.anomalies.shifts import mix_shifts, visit_shifts
 from oplaws.anomalies.slowdowns import slowdowns
 from oplaws.anomalies.stalls import stalls
@@ -31,6 +33,8 @@ def find_anomalies(measurement: Measurement, capacity: Capacity) -> list[Finding
         *(event for device in devices for event in slowdowns(device, measurement)),
         *gaps(devices, measurement),
         *surges(devices, measurement),
+        *levels(devices, measurement),
+        *(event for device in devices for event in saturations(device, measurement)),
         *mix_shifts(measurement),
         *visit_shifts(devices, measurement),
         *(pileup.event for pileup in piles if pileup.alarming),

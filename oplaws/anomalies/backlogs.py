@@ -55,8 +55,8 @@ def pileups(device: Device, measurement: Measurement) -> list[Pileup]:
     level, edges = present(device), measurement.windows.edges
     if not level.any():
         return _saturations(device, edges)
-    if has(device, "job_seconds") and device.servers > 1:  # those in service are no backlog
-        busy = device.by_window.series("busy")
+    if has(device, "job_seconds"):  # those in service are no backlog
+        busy = device.by_window.series("occupied" if has(device, "occupied") else "busy")
         level = np.maximum(level - np.nan_to_num(divide(busy.amount, busy.watched)), 0)
     if level.max() < _SMALLEST or device.servers == np.inf:
         return []
@@ -87,10 +87,10 @@ def _backlog(device: Device, level: np.ndarray, windows: slice, edges: np.ndarra
     if peak < max(_SMALLEST, _HIGH * usual):
         return None
     lasted = "" if inflow(device).amount[windows.stop :].any() else ", and lasted to the end"
-    sentence = (
-        f"A backlog built up at {device.name}, to about {peak:,.0f} against the usual "
-        f"{number(round(usual, 2))}{lasted}"
-    )
+    sizes = f"to about {peak:,.0f} against the usual {number(round(usual, 2))}{lasted}"
+    sentence = f"A backlog built up at {device.name}, {sizes}"
+    if not (has(device, "busy") or peak > 2 * device.servers):
+        sentence = f"The number at {device.name} grew {sizes}; the log cannot tell whether they waited"
     start, end = edges[windows.start], edges[windows.stop]
     return Event("backlog", device.name, start, end, peak / max(usual, 1), sentence, firsthand=False)
 

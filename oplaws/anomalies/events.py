@@ -1,6 +1,7 @@
 """What a detector saw, before it is known whether that is an incident or the effect of one."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from oplaws.measure.servers import HARDWARE
 from oplaws.measure.window_sums import Series
 
 NOTICEABLE = 0.1  # the utilization below which nobody minds what a CPU or a disk does
+_PRESSED = 0.5  # and that from which a change in its load is a warning
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,7 @@ class Event:
     sentence: str  # with no full stop, and without the time
     severity: Severity = "warning"
     firsthand: bool = True  # false where a queue elsewhere, or a change of load, could give the same sight
+    level_only: bool = False  # it tells only that a level changed, so any event that tells why comes first
 
     @staticmethod
     def during(
@@ -44,6 +47,16 @@ class Event:
     def overlap(self, start: float, end: float) -> float:
         """The share of it that lies between two times."""
         return max(min(self.end, end) - max(self.start, start), 0) / max(self.end - self.start, 1e-12)
+
+    def mean_of(self, ratio: tuple[np.ndarray, np.ndarray], measurement: Measurement) -> float:
+        """A ratio of two sums over the windows that it touches."""
+        return within(ratio, windows_of(self.start, self.end, measurement))
+
+
+def graded(event: Event, utilization: float) -> Iterator[Event]:
+    """A change in the load of a CPU or a disk that was so busy: nothing, information, or a warning."""
+    if not utilization < NOTICEABLE:
+        yield replace(event, severity="info") if utilization < _PRESSED else event
 
 
 def span(episode: Episode, measurement: Measurement) -> tuple[float, float]:

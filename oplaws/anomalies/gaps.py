@@ -34,7 +34,15 @@ def gaps(devices: Sequence[Device], measurement: Measurement) -> Iterator[Event]
     """Of the whole log, and of single devices while the others went on."""
     silences = measurement.silences
     left_out = silences[:, 1] - silences[:, 0] > (measurement.options.max_gap or np.inf)
-    if left_out.any():
+    if measurement.sample.labels.devices and measurement.options.max_gap is None:
+        left_out = measurement.unwatched
+        if left_out.any():
+            sentence = (
+                f"Nothing is logged in {_total(silences[left_out])} between files, or between the steps of a "
+                "load test. The results leave that time out: to count it as idle, give a longer --max-gap"
+            )
+            yield _summary(silences[left_out], sentence, "info")
+    elif left_out.any():
         sentence = f"--max-gap leaves out {_total(silences[left_out])} in which nothing was logged"
         yield _summary(silences[left_out], sentence, "info")
     if not measurement.sample.labels.devices and any(d.totals.overall.watched for d in measurement.devices):

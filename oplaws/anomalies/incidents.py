@@ -10,28 +10,21 @@ from oplaws.anomalies.backlogs import OVERLOADED, Pileup
 from oplaws.anomalies.events import Event, when, windows_of, within
 from oplaws.findings import Finding, listed
 from oplaws.measure.measurement import Measurement
-from oplaws.units import duration
+from oplaws.units import DAY, duration
 
-_CAUSES_FIRST = (
-    "stall",
-    "slowdown",
-    "gap",
-    "surge",
-    "mix_shift",
-    "visit_shift",
-    "backlog",
-    "bottleneck_moved",
-)
+_CAUSES_FIRST = ("stall", "slowdown", "gap", "surge", "mix_shift", "visit_shift")
 _ALSO_LOOKS_LIKE = {
     "stall": ("slowdown", "gap", "surge"),
     "gap": ("visit_shift", "mix_shift"),
     "surge": ("mix_shift",),
 }
+_LEVELS_FIRST = {"saturation": -2, "level_shift": -1, "spike": 1}
 _MOSTLY = 0.6
 _SLOWER = 1.5  # times the usual response time
 _TIMED = ("stall", "gap")  # their size is seconds, and they spread from where they began
 _FROM_NOTHING = 1e6  # a ratio this large has no usual level beneath it
 _BRIEF = 5  # windows
+_MUCH_LONGER = 4
 _MOST_EFFECTS = 3
 _HANDICAP = 3  # windows by which a likely effect must lead, to be taken for the cause
 
@@ -56,6 +49,8 @@ class Incident:
             return False  # it sums up many, and the log goes on between them
         if any(event is pileup.event for pileup in self.pileups):
             return True
+        if event.level_only or cause.level_only:
+            return self._coincides(event, slack)
         sat_through = (cause.kind, event.kind, event.device) == ("stall", "slowdown", cause.device)
         if sat_through or not event.firsthand:
             return event.overlap(cause.start - slack, self.end + slack) >= _MOSTLY
@@ -68,6 +63,14 @@ class Incident:
         if event.device == cause.device or event.kind in ("stall", "gap", "mix_shift"):
             return inside or around
         return inside and around
+
+    def _coincides(self, event: Event, slack: float) -> bool:
+        """What happens well inside a much longer incident is another one."""
+        start, end = self.cause.start - slack, self.end + slack
+        if event.overlap(start, end) < _MOSTLY:
+            return event.kind == self.cause.kind and self.cause.overlap(event.start, event.end) >= _MOSTLY
+        at_an_end = event.start <= start + 2 * slack or abs(event.end - end) <= 2 * slack
+        return at_an_end or end - start <= max(DAY, _MUCH_LONGER * (event.end - event.start))
 
 
 def incidents(events: Sequence[Event], pileups: Sequence[Pileup], measurement: Measurement) -> list[Incident]:
@@ -90,11 +93,17 @@ def _precedence(event: Event, blocked: bool, slack: float) -> tuple:
 
     A device is `blocked` if it keeps its servers while it calls one that stalled.
     """
-    kind = _CAUSES_FIRST.index(event.kind)
     if event.kind in ("backlog", "bottleneck_moved"):
-        return 2, kind, -event.size
+        return 2 if event.kind == "backlog" else 4, -event.size
+    if event.level_only:
+        return 3, _LEVELS_FIRST.get(event.kind, 0), event.start - event.end
     if event.firsthand:
-        return 0, kind, blocked, event.start if event.kind in _TIMED else -event.size
+        return (
+            0,
+            _CAUSES_FIRST.index(event.kind),
+            blocked,
+            event.start if event.kind in _TIMED else -event.size,
+        )
     felt_late = event.size < 1 or event.kind in ("slowdown", "mix_shift")
     return 1, event.start + _HANDICAP * slack * felt_late, -event.size
 
@@ -110,7 +119,10 @@ def _is_held_up(event: Event, pileups: Sequence[Pileup], slack: float) -> bool:
 
 def _built_by(event: Event, pileups: Sequence[Pileup], slack: float) -> list[Pileup]:
     """The pile-ups that overlap an event, and those that its backlog floods in turn."""
-    if event.kind == "bottleneck_moved" or (event.kind == "gap" and event.device is None):
+    if event.kind in ("bottleneck_moved", "level_shift", "drop") or (event.kind, event.device) == (
+        "gap",
+        None,
+    ):
         return []
     built, end = [], event.end
     for pileup in sorted(pileups, key=lambda pileup: pileup.event.start):
@@ -126,7 +138,9 @@ def finding(incident: Incident, calm: np.ndarray, measurement: Measurement) -> F
     cause, moment = incident.cause, measurement.windows.moment
     message = f"{when(cause.start, cause.end, measurement)}: {cause.sentence}."
     overloaded = cause.severity == "warning" and any(each.score >= OVERLOADED for each in incident.pileups)
-    severity = "critical" if overloaded or any(each.alarming for each in incident.pileups) else cause.severity
+    full = any(echo.kind == "saturation" for echo in incident.echoes)
+    grave = overloaded or full or any(each.alarming for each in incident.pileups)
+    severity = "critical" if grave else cause.severity
     effects = () if cause.kind == "gap" else _effects(incident, calm, measurement)
     size = math.nan if cause.kind not in _TIMED and cause.size > _FROM_NOTHING else float(cause.size)
     return Finding(
@@ -139,6 +153,8 @@ def _effects(incident: Incident, calm: np.ndarray, measurement: Measurement) -> 
     largest = sorted((pileup.event for pileup in incident.pileups), key=lambda event: -event.size)
     told: dict[tuple[str, str | None], Event] = {(cause.kind, cause.device): cause}
     echoes = [e for e in incident.echoes if e.kind == "bottleneck_moved" or (e.firsthand and e.kind != "gap")]
+    if cause.kind == "saturation":
+        largest = [event for event in largest if event.size > 1]  # the rest only say it again
     for event in (*largest, *echoes):
         told.setdefault((event.kind, event.device), event)
     shown = list(told.values())[1 : _MOST_EFFECTS + 1]

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from oplaws.anomalies.episodes import FEWEST_WINDOWS, SMALLEST_CHANGE, Episode, episodes
-from oplaws.anomalies.events import NOTICEABLE, Event, has, is_hardware, outside, within
+from oplaws.anomalies.events import NOTICEABLE, Event, has, inflow, is_hardware, outside, within
 from oplaws.anomalies.signals import Signal, noise
 from oplaws.arithmetic import divide
 from oplaws.measure.devices import Device
@@ -63,6 +63,8 @@ def _of_visits(device: Device, name: str, measurement: Measurement) -> Iterator[
 def _of_classes(device: Device, classes: list[str], name: str, measurement: Measurement) -> Iterator[Event]:
     accounts, timed = [device.classes[each] for each in classes], name == "service"
     signal = _root_signal(accounts, timed)
+    if len(arrivals := np.flatnonzero(inflow(device).amount)):  # after the last, only long visits are left
+        signal.weights[arrivals[-1] + 1 :] = 0
     found = episodes(signal, measurement)
     for episode in (each for each in found if each.size > 1):
         times, counts = (

@@ -1,15 +1,16 @@
-"""Load that rose above its usual level for the time of day."""
+"""Load that rose above its usual level for the time of day, or in a short log fell below it."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from oplaws.anomalies.cycles import WEEK
+from oplaws.anomalies.cycles import WEEK, clock, is_weekend
+from oplaws.anomalies.departures import Expected
 from oplaws.anomalies.episodes import SMALLEST_CHANGE, Episode, episodes
 from oplaws.anomalies.events import (
-    NOTICEABLE,
     Event,
+    graded,
     has,
     inflow,
     is_hardware,
@@ -20,6 +21,7 @@ from oplaws.anomalies.events import (
 )
 from oplaws.anomalies.flows import Flows
 from oplaws.anomalies.gaps import awake_seconds
+from oplaws.anomalies.seasonal import has_seasons, season
 from oplaws.anomalies.shifts import counts_jobs
 from oplaws.anomalies.signals import Signal, rate_signal
 from oplaws.arithmetic import divide
@@ -28,13 +30,13 @@ from oplaws.measure.measurement import Measurement
 from oplaws.measure.window_sums import Series
 from oplaws.units import DAY, HOUR, number, percent, rate
 
-_FEWEST_EXTRA = 30  # arrivals
+FEWEST_MOVED = 30  # arrivals
 _LEAST_WATCHED = 0.25  # of a window, for it to be judged
 _WORKING_DAY = 6 * HOUR, 18 * HOUR
+_NIGHT = 4 * HOUR, 20 * HOUR
 _LONGEST_TEST = 12 * HOUR
 _LASTING, _TO_THE_END = 0.2, 0.97  # shares of the log
 _CLIMB, _STEEP = 1.3, 3.0  # the load of a stretch's last fifth over that of its first
-_PRESSED = 0.5  # the utilization from which a surge at a CPU or a disk is a warning
 
 Load = tuple[np.ndarray, np.ndarray]  # an amount in each window, and the seconds that it came in
 
@@ -44,31 +46,43 @@ def surges(devices: Sequence[Device], measurement: Measurement) -> Iterator[Even
     if measurement.users > 0:
         return  # a closed load is what its test plan makes it
     if counts_jobs(measurement):
-        for _, event in _rises("Load", inflow(measurement.system), measurement):
-            yield replace(
-                event, device=sole_device(measurement), firsthand=has(measurement.system, "arrivals")
-            )
+        for _, event in _changes("Load", inflow(measurement.system), measurement):
+            firsthand = has(measurement.system, "arrivals") and event.kind == "surge"
+            yield replace(event, device=sole_device(measurement), firsthand=firsthand)
         return
     flows = Flows([device for device in devices if not is_hardware(device) and inflow(device).amount.any()])
     seen = [event for device in devices for event in _at_device(device, flows, measurement)]
     yield from seen
     if len(flows.devices) > 1 and flows.is_unsmoothed(flows.total):
-        for _, event in _rises("Load on all devices", flows.total, measurement):
+        for _, event in _changes("Load on all devices", flows.total, measurement):
             if not any(other.overlap(event.start, event.end) > 0.5 for other in seen):
                 yield event
 
 
-def _rises(what: str, flow: Series, measurement: Measurement) -> Iterator[tuple[Episode, Event]]:
+def judged_seconds(flow: Series, measurement: Measurement) -> np.ndarray:
+    """Of each window, the time in which a flow could come: none in a long silence, or after its last."""
     seconds = np.minimum(flow.watched, awake_seconds(measurement, measurement.windows.length))
     seconds[seconds < _LEAST_WATCHED * measurement.windows.length] = 0
     seconds[np.flatnonzero(flow.amount)[-1] + 1 :] = 0  # the last jobs are draining
-    for episode in episodes(rate_signal(flow.amount, seconds), measurement):
-        during = within((flow.amount, seconds), episode.windows)
-        extra = flow.amount[episode.windows].sum() * (1 - 1 / episode.size)
-        if extra >= _FEWEST_EXTRA and _is_surge(episode, (flow.amount, seconds), measurement):
-            usual = rate(during / episode.size)
+    return seconds
+
+
+def _changes(what: str, flow: Series, measurement: Measurement) -> Iterator[tuple[Episode, Event]]:
+    load = flow.amount, judged_seconds(flow, measurement)
+    for episode in episodes(rate_signal(*load), measurement):
+        during = within(load, episode.windows)
+        if abs(flow.amount[episode.windows].sum() * (1 - 1 / episode.size)) < FEWEST_MOVED:
+            continue
+        usual = rate(during / episode.size)
+        if _is_surge(episode, load, measurement):
             sentence = f"{what} rose to {rate(during)}, {number(episode.size)} times the usual {usual}"
-            yield (episode, Event.during(episode, measurement, "surge", None, sentence))
+            yield episode, Event.during(episode, measurement, "surge", None, sentence)
+        elif _is_drop(episode, load, measurement):
+            sentence = f"{what} fell to {rate(during)}, {percent(episode.size)} of the usual {usual}"
+            yield (
+                episode,
+                replace(Event.during(episode, measurement, "drop", None, sentence), level_only=True),
+            )
 
 
 def _at_device(device: Device, flows: Flows, measurement: Measurement) -> Iterator[Event]:
@@ -76,10 +90,12 @@ def _at_device(device: Device, flows: Flows, measurement: Measurement) -> Iterat
     if not inflow(device).amount.any():
         yield from _of_busy_time(device, measurement)
         return
-    for episode, event in _rises(f"Load at {device.name}", inflow(device), measurement):
+    for episode, event in _changes(f"Load at {device.name}", inflow(device), measurement):
         own = replace(event, device=device.name)
         if is_hardware(device):
             yield from _by_utilization(own, device, episode)
+        elif event.kind == "drop":
+            yield from [own] * (len(flows.devices) == 1)  # among several, a queue elsewhere may starve it
         elif flows.is_revisited(device, episode):
             sentence = f"{event.sentence}, unlike that at the devices that share its jobs"
             yield replace(own, kind="visit_shift", sentence=sentence)
@@ -94,34 +110,65 @@ def _of_busy_time(device: Device, measurement: Measurement) -> Iterator[Event]:
     load = busy.amount, busy.watched
     signal = Signal(np.sqrt(divide(*load)), busy.watched, 2, calibrated=False, restless=True)
     for episode in episodes(signal, measurement):
-        if _is_surge(episode, load, measurement):
+        rose = _is_surge(episode, load, measurement)
+        if rose or _is_drop(episode, load, measurement):
             during, servers = within(load, episode.windows), device.servers
             levels = during, round(during / episode.size, 6)
-            high, usual = (percent(each / servers) if servers < np.inf else number(each) for each in levels)
+            level, usual = (percent(each / servers) if servers < np.inf else number(each) for each in levels)
+            what = "Utilization" if servers < np.inf else "Busy servers"
             sentence = (
-                f"{'Utilization' if servers < np.inf else 'Busy servers'} at {device.name} rose to {high}, "
-                f"against the usual {usual}; with no count of requests, the log cannot tell more work from "
-                "slower work"
+                f"{what} at {device.name} {'rose' if rose else 'fell'} to {level}, against the usual {usual}"
             )
-            event = Event.during(episode, measurement, "surge", device.name, sentence)
+            sentence += "; with no count of requests, the log cannot tell more work from slower work" * rose
+            event = Event.during(episode, measurement, "surge" if rose else "drop", device.name, sentence)
+            event = replace(event, level_only=True)
             yield from _by_utilization(event, device, episode) if is_hardware(device) else [event]
 
 
 def _by_utilization(event: Event, device: Device, episode: Episode) -> Iterator[Event]:
-    utilization = within(device.by_window.ratios()["utilization"], episode.windows)
-    if not utilization < NOTICEABLE:
-        yield replace(event, severity="info") if utilization < _PRESSED else event
+    during = within(device.by_window.ratios()["utilization"], episode.windows)
+    return graded(event, during if episode.size > 1 else device.mean.utilization)
+
+
+def _is_drop(episode: Episode, load: Load, measurement: Measurement) -> bool:
+    """Not the start of a log, the end of a test, a night or a weekend. `levels.py` judges a longer log."""
+    (start, end), period = span(episode, measurement), measurement.windows.end
+    first, last = np.flatnonzero(load[1])[[0, -1]]
+    if episode.size > 1 or has_seasons(measurement) or episode.first <= first:
+        return False
+    if period < _LONGEST_TEST:
+        level = within(load, episode.windows) * SMALLEST_CHANGE
+        sides = slice(first, episode.first), slice(episode.after, last + 1)
+        return episode.after < _TO_THE_END * last and all(within(load, side) > level for side in sides)
+    weekend = end - start >= _NIGHT[0] and is_weekend(clock(measurement, np.array((start + end) / 2)))
+    return not (weekend or _is_routine(episode, load, measurement))
 
 
 def _is_surge(episode: Episode, load: Load, measurement: Measurement) -> bool:
     if episode.size < 1 or (episode.first == 0 and load[0][episode.windows].sum() > load[0].sum() / 2):
         return False  # the load fell
+    if has_seasons(measurement) and _is_seasonal(episode, load, measurement):
+        return False
     may_be_a_test = measurement.windows.end < _LONGEST_TEST
     return not (_is_routine(episode, load, measurement) or (may_be_a_test and _is_ramp(episode, load)))
 
 
+def _is_seasonal(episode: Episode, load: Load, measurement: Measurement) -> bool:
+    """Whether it is about what the median day brings then, or a window sooner or later.
+
+    So is the level at which a log opens for a day or more: what follows is a fall.
+    """
+    if episode.first == 0 and span(episode, measurement)[1] >= DAY:
+        return True
+    values = divide(*load)
+    highest = Expected.of(values, season(values, measurement), len(values)).high
+    return within(load, episode.windows) < SMALLEST_CHANGE**0.5 * within(
+        (highest * load[1], load[1]), episode.windows
+    )
+
+
 def _is_routine(episode: Episode, load: Load, measurement: Measurement) -> bool:
-    """Whether a day or a week away there is half as much of a rise, or it is the daytime of a lone day."""
+    """Whether a day or a week away there is half as much of a change, or it is a lone day's day or night."""
     start, end = span(episode, measurement)
     others = [
         within(load, windows_of(start + shift, end + shift, measurement))
@@ -129,8 +176,10 @@ def _is_routine(episode: Episode, load: Load, measurement: Measurement) -> bool:
         if abs(shift) >= end - start and 0 < (start + end) / 2 + shift < measurement.windows.end
     ]
     if not others:
-        return _WORKING_DAY[0] <= end - start <= _WORKING_DAY[1]
-    return any(other * episode.size**0.5 > within(load, episode.windows) for other in others)
+        shortest, longest = _WORKING_DAY if episode.size > 1 else _NIGHT
+        return shortest <= end - start <= longest
+    halfway = within(load, episode.windows) / episode.size**0.5
+    return any(other > halfway if episode.size > 1 else other < halfway for other in others)
 
 
 def _is_ramp(episode: Episode, load: Load) -> bool:

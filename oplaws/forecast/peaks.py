@@ -32,17 +32,22 @@ def while_fed(device: Device, quantity: str) -> Ratio:
     return top * fed, bottom * fed
 
 
-def by_hour(measurement: Measurement, ratio: Ratio) -> tuple[np.ndarray, np.ndarray]:
-    """The days, and a row of levels for each: one an hour, or one a window where those are longer.
-
-    An hour of which less than half was watched is NaN. Windows must be no longer than a day.
-    """
+def local_times(measurement: Measurement) -> tuple[np.ndarray, np.ndarray]:
+    """The middle of each window on the local clock: its day from 1970-01-01, and its second of that day."""
     import pandas as pd
 
     windows = measurement.windows
     middles = windows.origin + ((windows.edges[:-1] + windows.edges[1:]) / 2 * NANOSECONDS).astype(np.int64)
     local = pd.to_datetime(middles, utc=True).tz_convert(measurement.zone).tz_localize(None)
-    day, second = np.divmod(local.to_numpy().astype("datetime64[s]").astype(np.int64), DAY)
+    return np.divmod(local.to_numpy().astype("datetime64[s]").astype(np.int64), DAY)
+
+
+def by_hour(measurement: Measurement, ratio: Ratio) -> tuple[np.ndarray, np.ndarray]:
+    """The days, and a row of levels for each: one an hour, or one a window where those are longer.
+
+    An hour of which less than half was watched is NaN. Windows must be no longer than a day.
+    """
+    windows, (day, second) = measurement.windows, local_times(measurement)
     slots = math.floor(DAY / max(windows.length, HOUR))
     days = np.arange(day.min(), day.max() + 1)
     cell = (day - days[0]) * slots + second * slots // DAY

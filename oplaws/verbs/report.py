@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Unpack
 
 from oplaws.files import check_outputs, write_whole
+from oplaws.measure.selection import select
 from oplaws.options import Keywords, Options, Sources, path_list, source_list
 from oplaws.prediction.limits import Limit, Limits, parse_limits
 from oplaws.render.report import as_html, as_json, as_markdown, as_text
@@ -65,7 +66,7 @@ def write_report(
         open_workers(options.scheduler) as workers,
         open_sources(sources, options, workers, history=True) as dataset,
     ):
-        found = contents(Periods(dataset, options, workers), limits)
+        found = contents(Periods(select(dataset, options, workers), options, workers), limits)
     for path in outputs:
         write_whole(path, (as_markdown if path.suffix.lower() == ".md" else as_html)(found, title))
     return found

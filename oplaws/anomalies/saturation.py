@@ -1,0 +1,57 @@
+"""Long times in which a device that usually has room had none."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from oplaws.anomalies.backlogs import SATURATED
+from oplaws.anomalies.events import Event, inflow, windows_of, within
+from oplaws.anomalies.outliers import most_incidents, runs, standing_out
+from oplaws.arithmetic import divide
+from oplaws.measure.devices import Device
+from oplaws.measure.measurement import Measurement
+from oplaws.units import DAY, duration, percent
+
+_STILL_FULL = 0.9  # a dip to this utilization does not end it
+_ROOMY = 0.8  # the most that the utilization otherwise is
+_SHORTEST = 900.0  # seconds
+_BUSY_PERIOD = 10_000  # visits: over fewer, a healthy queue at 90% load can be 95% busy by chance
+_OTHERWISE = 0.1  # the least share of the log that is not saturated
+_LEAD = 2.0  # times the length of the other saturations, where they are a habit
+
+
+def saturations(device: Device, measurement: Measurement) -> Iterator[Event]:
+    """A closed load saturates what its users make it, and a batch cluster is meant to be full."""
+    ratio, edges = device.by_window.ratios()["utilization"], measurement.windows.edges
+    utilization = divide(*ratio)
+    full = utilization >= _STILL_FULL
+    if measurement.users > 0 or device.facts.kind == "cluster" or device.is_parallel_disk or not full.any():
+        return
+    usual, visits = within(ratio, ~full), inflow(device).amount
+    if not usual <= _ROOMY or ratio[1][~full].sum() < _OTHERWISE * ratio[1].sum():
+        return
+    spans = [s for s in map(slice, *runs(full).T) if within(ratio, s) >= SATURATED]
+    lengths = np.array([edges[span.stop] - edges[span.start] for span in spans])
+    most = most_incidents(len(utilization))
+    for index in standing_out(lengths, _SHORTEST, most, _LEAD):
+        span, during = spans[index], within(ratio, spans[index])
+        start, end = edges[span.start], edges[span.stop]
+        if not (0 < visits[span].sum() < _BUSY_PERIOD or _recurs(full, start, end, measurement)):
+            sentence = (
+                f"{device.name} was saturated for {duration(end - start)}: {percent(during)} busy, against "
+                f"{percent(usual)} otherwise"
+            )
+            size = during / max(usual, 1e-300)
+            yield Event("saturation", device.name, start, end, size, sentence, "critical", False, True)
+
+
+def _recurs(full: np.ndarray, start: float, end: float, measurement: Measurement) -> bool:
+    """Whether most other days, or else most other weeks, are mostly full at that time too."""
+    for cycle in (DAY, 7 * DAY):
+        shifts = [
+            n * cycle for n in (-2, -1, 1, 2) if 0 < (start + end) / 2 + n * cycle < measurement.windows.end
+        ]
+        again = [full[windows_of(start + shift, end + shift, measurement)].mean() >= 0.5 for shift in shifts]
+        if again and end - start < cycle and np.mean(again) > 0.5:
+            return True
+    return False
