@@ -19,11 +19,18 @@ class Labels:
     classes: tuple[str, ...]
     classes_folded: int = 0
     instances: tuple[str, ...] = (NO_INSTANCE,)  # of all the devices
-    hosts: Mapping[str, str] = field(default_factory=dict)  # by log, the instance of visits that name none
+    hosts: Mapping[str, str] = field(default_factory=dict)  # the instance that each log stands for
+    self_named: frozenset[str] = (
+        frozenset()
+    )  # devices whose visits name their instances, and so need no hosts
 
     @staticmethod
     def of(
-        devices: Iterable[str], classes: Counter[str], instances: Iterable[str], hosts: Mapping[str, str]
+        devices: Iterable[str],
+        classes: Counter[str],
+        instances: Iterable[str],
+        hosts: Mapping[str, str],
+        self_named: Iterable[str],
     ) -> "Labels":
         """With the commonest of the classes."""
         ranked = sorted(classes.keys() - {OTHER}, key=lambda name: (-classes[name], name))
@@ -34,6 +41,7 @@ class Labels:
             len(ranked) - len(kept),
             (*sorted({*instances, *hosts.values()} - {NO_INSTANCE}, key=natural_order), NO_INSTANCE),
             hosts,
+            frozenset(self_named),
         )
 
 

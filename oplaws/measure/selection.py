@@ -55,7 +55,7 @@ def select(dataset: Dataset, options: Options, workers: Workers) -> Selection:
         ends = _ends(found, intervals)
 
     facts |= {name: DeviceFacts(name) for name in found.devices.keys() - facts.keys()}
-    hosts = hosts_of_logs(dataset.sources, found.devices, facts)
+    hosts = hosts_of_logs(dataset.sources, found.devices.keys() - found.named.keys(), facts)
     classes = {*found.classes, *found.excluded, *counts(intervals["class"])}
     unmatched = (p for p in (*options.include, *options.exclude) if not any(matches(c, p) for c in classes))
     left_out = LeftOut(
@@ -74,7 +74,7 @@ def select(dataset: Dataset, options: Options, workers: Workers) -> Selection:
     if clocks := {s.clock for s in dataset.sources if found.devices.keys() & s.devices}:
         # Visits set the period, so it has dates though counters beside them have none.
         kept["facts"] = replace(dataset.facts, clock=[each for each in CLOCKS if each in clocks][-1])
-    labels = Labels.of(found.devices, found.classes, found.instances, hosts)
+    labels = Labels.of(found.devices, found.classes, found.instances, hosts, found.named)
     return Selection(**kept, labels=labels, left_out=left_out)
 
 

@@ -26,6 +26,7 @@ class Survey:
     devices: Counter[str] = field(default_factory=Counter)
     classes: Counter[str] = field(default_factory=Counter)
     instances: Counter[str] = field(default_factory=Counter)
+    named: Counter[str] = field(default_factory=Counter)  # by device, the visits that name their instance
     left_out: Counter[tuple[str, str]] = field(default_factory=Counter)  # by reason and device
     excluded: Counter[str] = field(default_factory=Counter)  # by class
     strays: list[int] = field(default_factory=list)  # the first few moments that lie out of bounds
@@ -72,6 +73,9 @@ def _survey_file(row_filter: RowFilter, groups: list[RowGroup]) -> Survey:
         table = table.filter(~np.any(list(reasons.values()), axis=0))
         found.groups = [kept for group in groups if (kept := _narrowed(group, row_filter))]
     found.devices, found.instances = counts(table["device"]), counts(table["instance"])
+    found.named = (
+        counts(table["device"].filter(table["instance"].is_valid())) if found.instances else Counter()
+    )
     found.classes = counts(table["class"], _CLASSES_COUNTED)
     return found
 

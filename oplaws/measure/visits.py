@@ -191,7 +191,8 @@ def _instances(table: pa.Table, labels: Labels) -> np.ndarray:
         return named
     position = {name: code for code, name in enumerate(labels.instances)}
     hosts = np.array([position[name] for name in (*labels.hosts.values(), NO_INSTANCE)], named.dtype)
-    return np.where(named == hosts[-1], hosts[_codes(table["log"], (*labels.hosts, ""))], named)
+    by_log = _codes(table["device"], (*labels.self_named, "")) == len(labels.self_named)
+    return np.where(by_log, hosts[_codes(table["log"], (*labels.hosts, ""))], named)
 
 
 def _codes(column: pa.ChunkedArray, names: Sequence[str]) -> np.ndarray:

@@ -1,5 +1,9 @@
 """Devices with several queues, from the simulation in `queues`, which knows each visit's true service."""
 
+import gzip
+import re
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -10,7 +14,7 @@ from access_logs import NGINX, later, messages, save_jmeter, save_nginx
 import oplaws
 from oplaws.facts import DeviceFacts, Facts
 from oplaws.measure import partitions
-from oplaws.measure.measurement import measure
+from oplaws.measure.measurement import measure, measure_sources
 from oplaws.options import Options
 from oplaws.records import INTERVALS, build
 from oplaws.store.dataset import Dataset
@@ -101,6 +105,19 @@ def test_chance_makes_no_instance_hot(tmp_path, seed):
     assert "imbalance" not in set(named(tmp_path, hosts, servers=4).findings["kind"])
 
 
+def test_the_files_of_two_balancers_are_no_instances_of_the_servers_that_they_name(tmp_path):
+    hosts = {"s1": host(0.6, 1), "s2": host(0.6, 2)}
+    visits = pd.concat(
+        [*(own.assign(host=name) for name, own in hosts.items()), host(0.01, 3).assign(device="own")]
+    )
+    unnamed = visits[:40].assign(host=None, start=visits["completion"][:40].to_numpy())
+    for turn in (0, 1):
+        queues.save(pd.concat([visits, unnamed])[turn::2], tmp_path / f"balancer{turn}.csv")
+    result = oplaws.analyze(tmp_path)
+    assert result.devices.loc["app"].servers == 2
+    assert "so app is measured" not in messages(result)
+
+
 def test_fewer_servers_than_instances_is_pointed_out(tmp_path):
     result = named(tmp_path, {"s1": host(0.3, 1), "s2": host(0.3, 2)}, servers=1)
     assert "for 1 at each, give --servers app=2" in messages(result)
@@ -147,3 +164,25 @@ def test_a_repeated_counter_of_one_instance_counts_once():
 def test_an_instance_with_no_limit_leaves_utilization_unknown():
     assert np.isnan(counted(("a", 0, 10, 4, 0.5), ("b", 0, 10, 4, None)).mean.utilization)
     assert counted(("a", 0, 10, 4, 0.5), ("b", 0, 10, 4, None), servers=2).mean.utilization == 0.4
+
+
+# HAProxy before servers that take one request at a time, with the busy time that they timed themselves.
+REAL = Path(__file__).parent / "fixtures/three-backends.log.gz"
+TIMED = {"shared": 82.13, "hashed": 83.44, "hot": 68.35}
+
+
+def test_a_real_balancer_shows_which_backends_share_a_queue():
+    devices = measure_sources([str(REAL)], Options()).devices
+    found = {d.name: (d.servers, d.instances, d.hot_instance and d.hot_instance.name) for d in devices}
+    assert found == {"shared": (2, 1, None), "hashed": (2, 2, None), "hot": (2, 2, "s1")}
+
+
+@pytest.mark.parametrize("backend", TIMED)
+def test_real_service_times_are_recovered_from_each_servers_response_times(tmp_path, backend):
+    pattern = rf":(\d\d):(\d\d):(\S+)\] \S+ {backend}/(s\d) (\d+)/\S+/(\d+) "
+    lines = pd.DataFrame(re.findall(pattern, gzip.decompress(REAL.read_bytes()).decode()))
+    hour, minute, second, read, total = (lines[column].astype(float) for column in (0, 1, 2, 4, 5))
+    accepted = 3600 * hour + 60 * minute + second
+    visits = pd.DataFrame({"arrival": accepted + read / 1000, "completion": accepted + total / 1000})
+    device = web(tmp_path, {f"{name}.log": own for name, own in visits.groupby(lines[3])}).devices.loc["web"]
+    assert (device.servers, device.busy_time) == (2, pytest.approx(TIMED[backend], rel=0.03))
