@@ -15,9 +15,11 @@ from oplaws.render.analysis import overview
 from oplaws.render.analysis_json import analysis_json
 from oplaws.render.markdown import escaped
 from oplaws.render.report_sections import anomalies, sections
+from oplaws.render.services import services_table, services_text
 from oplaws.reporting.advice import Advice
 from oplaws.reporting.contents import Contents
 from oplaws.reporting.runway import Runway
+from oplaws.reporting.services import ServicesContents, every_runway, whole_diagnosis
 from oplaws.reporting.summary import alert, summary
 from oplaws.units import iso, printable
 
@@ -44,6 +46,10 @@ def as_text(contents: Contents, written: Sequence[Path]) -> str:
         for answer in summary(contents)
     ]
     files = "\n".join(f"Wrote {printable(str(path))}" for path in written)
+    if isinstance(contents, ServicesContents):
+        ranking = contents.ranking
+        opening = layout.paragraph(ranking.findings[0].message), services_text(ranking)
+        answers = [*opening, layout.paragraph(_in_full(contents)), *answers]
     return layout.sections(*answers, layout.paragraph(alert(contents)), files)
 
 
@@ -56,7 +62,7 @@ def as_json(contents: Contents, title: str) -> dict[str, Any]:
         "summary": [
             {k: v for k, v in vars(answer).items() if k != "question"} for answer in summary(contents)
         ],
-        "forecasts": [_forecast(runway) for runway in contents.runways],
+        "forecasts": [_forecast(runway) for runway in every_runway(contents)],
         "comparison": pair
         and {
             "basis": pair.basis,
@@ -68,7 +74,7 @@ def as_json(contents: Contents, title: str) -> dict[str, Any]:
         },
         "advice": contents.advice and _advice(contents.advice),
     }
-    return analysis_json(contents.diagnosis) | plain(added)
+    return analysis_json(whole_diagnosis(contents)) | plain(added)
 
 
 def _forecast(runway: Runway) -> dict[str, Any]:
@@ -118,9 +124,19 @@ def _filled(template: str, as_shown: Callable[[Any], Any], contents: Contents, *
         answers=summary(contents),
         alert=alert(contents),
         sections=sections(contents),
+        services=_services(contents) if isinstance(contents, ServicesContents) else None,
         version=__version__,
         **more,
     )
+
+
+def _services(contents: ServicesContents) -> dict[str, Any]:
+    table = services_table(contents.ranking, contents.all_runways)
+    return {"text": contents.ranking.findings[0].message, "table": table, "in_full": _in_full(contents)}
+
+
+def _in_full(contents: ServicesContents) -> str:
+    return f"In full: {contents.ranking.services[0].name}"
 
 
 def _html_text(value: Any) -> Any:

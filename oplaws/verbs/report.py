@@ -10,8 +10,9 @@ from oplaws.measure.selection import select
 from oplaws.options import Keywords, Options, Sources, path_list, source_list
 from oplaws.prediction.limits import Limit, Limits, parse_limits
 from oplaws.render.report import as_html, as_json, as_markdown, as_text
-from oplaws.reporting.contents import Contents, contents
+from oplaws.reporting.contents import Contents
 from oplaws.reporting.periods import Periods
+from oplaws.reporting.services import contents_of_each
 from oplaws.store.sources import open_sources
 from oplaws.verbs.result import Result, frame
 from oplaws.workers import open_workers
@@ -66,7 +67,7 @@ def write_report(
         open_workers(options.scheduler) as workers,
         open_sources(sources, options, workers, history=True) as dataset,
     ):
-        found = contents(Periods(select(dataset, options, workers), options, workers), limits)
+        found = contents_of_each(Periods(select(dataset, options, workers), options, workers), limits)
     for path in outputs:
         write_whole(path, (as_markdown if path.suffix.lower() == ".md" else as_html)(found, title))
     return found
