@@ -13,6 +13,7 @@ from oplaws.units import DAY
 
 _FEWEST_WINDOWS = 7  # on each side
 _LASTING = 3  # times as many windows stay at the new level, unless the log ends first
+_EARLIER = 10  # times as many show whether the change only ends a short spell, such as a holiday
 _SURE = 5.0  # standard deviations of the change from one day to the next
 _ACTIVE = 0.25  # of a day's mean: quieter hours say little of the level
 _FLOOR = 0.05  # of the mean, added so that a level of nothing has a logarithm
@@ -55,13 +56,18 @@ def level_shifts(values: np.ndarray, season: Season, length: float) -> list[Shif
             )
             sides = levels[max(edge - _LASTING * span, 0) : edge], levels[edge : edge + _LASTING * span]
             before, after = (float(median(side)) for side in sides)
-            clear = max(before, after) >= SMALLEST_CHANGE * min(before, after)
+            earlier = float(median(levels[max(edge - _EARLIER * span, 0) : edge]))
+            clear = all(_exceeds(*(after, old)[::sign]) for old in (before, earlier))
             if clear and _lasts(sign * (medians - middle), edge, span):
                 settled = running_median(logs[edge:], _LASTING * span)
                 back = np.flatnonzero(sign * (settled[span:] - middle) < 0)
                 last = int(seen[edge + span + back[0]]) if len(back) else len(values)
                 found[edge] = Shift(int(seen[edge]), last, before, after, bool(len(back)))
     return _in_turn([found[edge] for edge in sorted(found)], span * len(values) // len(seen))
+
+
+def _exceeds(level: float, other: float) -> bool:
+    return level >= SMALLEST_CHANGE * other
 
 
 def _ordinary(sizes: np.ndarray, span: int) -> float:
@@ -76,10 +82,9 @@ def _in_turn(shifts: list[Shift], slack: int) -> list[Shift]:
     for shift in shifts:
         if kept and shift.first <= kept[-1].end + slack:
             last = kept[-1]
-            ratio = (shift.after + 1e-300) / (last.before + 1e-300)
-            beyond = ratio if last.after < last.before else 1 / ratio  # how far it overshoots the old level
-            back = (shift.after > shift.before) == (last.after < last.before)
-            if back and last.came_back and beyond < SMALLEST_CHANGE:
+            sign = 1 if last.after < last.before else -1  # the direction of the way back
+            back = sign * (shift.after - shift.before) > 0
+            if back and last.came_back and not _exceeds(*(shift.after, last.before)[::sign]):
                 continue
             kept[-1] = replace(last, end=shift.first, came_back=False)
         kept.append(shift)

@@ -21,7 +21,7 @@ from oplaws.units import DAY, duration, percent, rate
 
 _BLOCKS = 14  # in a log too short to compare its days
 _FEWEST_IN_BLOCK = 7  # windows
-_NEAR = 7  # blocks, whose median is the level of the time
+_NEAR = 15  # blocks, whose median is the level of the time: a week of holidays does not move it
 _FINER = 1.5  # readings in a window, from which its mean may hide one
 _LEAD, _SPIKE_LEAD = 2.0, 2.5  # single readings have a longer tail than the means of windows
 _OFTEN = 0.75  # a level that over a quarter of the blocks reach is no spike, whenever it comes
@@ -75,7 +75,8 @@ def _watched(devices: Sequence[Device], measurement: Measurement) -> Iterator[_W
         if (flow := inflow(device)).amount.any():
             seconds = judged_seconds(flow, measurement)
             highest = _highest(device, "arrivals" if has(device, "arrivals") else "completions")
-            if whole and highest is None and not measurement.sample.visits.job.any():
+            batch = any(each.facts.kind == "cluster" for each in devices)  # whose jobs come in arrays
+            if whole and highest is None and not (batch or measurement.sample.visits.job.any()):
                 highest = measurement.busiest_minutes
             what, place = ("Load", None) if whole else (f"Load at {device.name}", device)
             yield _Watched(what, place, divide(flow.amount, seconds), seconds, highest)
