@@ -1,6 +1,6 @@
 """How often the forecast's 90% range holds the true date, on simulated growth.
 
-Prints the table in docs/forecast.md:  python benchmarks/forecast_coverage.py [RUNS]
+Prints the first table in docs/forecast.md:  python benchmarks/forecast_coverage.py [RUNS]
 """
 
 import math
@@ -80,7 +80,7 @@ def row(case: Case, compound: bool, runs: int) -> str:
     rng = np.random.default_rng([CASES.index(case), compound])
     results = [simulate(case, compound, rng) for _ in range(runs)]
     dated = [(found, day) for found, day in results if found.status in ("dated", "distant")]
-    held = np.mean([holds(found, day) for found, day in dated])
+    held = np.mean([holds(found, day) for found, day in results])
     width = np.median(
         [(f.latest - f.earliest).days if f.latest and f.earliest else math.inf for f, _ in dated]
     )
@@ -88,9 +88,9 @@ def row(case: Case, compound: bool, runs: int) -> str:
     return f"| {case.name} | {shape} | {len(dated) / runs:.0%} | {held:.0%} | {width:.0f} days |"
 
 
-def main(runs: int = 400) -> None:
+def main(runs: int = 200) -> None:
     """Print the table, and how often a history with no growth is given a date."""
-    print("| history | growth | given a range | range holds the date | median width |")
+    print("| history | growth | growth is shown | range holds the date | median width |")
     print("|---|---|---|---|---|")
     for case in CASES:
         for compound in (False, True):

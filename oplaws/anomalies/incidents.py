@@ -65,7 +65,13 @@ class Incident:
         return inside and around
 
     def _coincides(self, event: Event, slack: float) -> bool:
-        """What happens well inside a much longer incident is another one."""
+        """What happens well inside a much longer incident is another one, and so is a move the other way."""
+        if (
+            self.cause.level_only
+            and event.device == self.cause.device
+            and (event.size > 1) != (self.cause.size > 1)
+        ):
+            return False
         start, end = self.cause.start - slack, self.end + slack
         if event.overlap(start, end) < _MOSTLY:
             return event.kind == self.cause.kind and self.cause.overlap(event.start, event.end) >= _MOSTLY

@@ -59,11 +59,18 @@ def level_shifts(values: np.ndarray, season: Season, length: float) -> list[Shif
             earlier = float(median(levels[max(edge - _EARLIER * span, 0) : edge]))
             clear = all(_exceeds(*(after, old)[::sign]) for old in (before, earlier))
             if clear and _lasts(sign * (medians - middle), edge, span):
-                settled = running_median(logs[edge:], _LASTING * span)
-                back = np.flatnonzero(sign * (settled[span:] - middle) < 0)
-                last = int(seen[edge + span + back[0]]) if len(back) else len(values)
-                found[edge] = Shift(int(seen[edge]), last, before, after, bool(len(back)))
+                stay = _stay(sign * (logs[edge:] - middle), sign * changes[peak] / 2, span)
+                last = int(np.append(seen, len(values))[edge + stay])
+                found[edge] = Shift(int(seen[edge]), last, before, after, last < len(values))
     return _in_turn([found[edge] for edge in sorted(found)], span * len(values) // len(seen))
+
+
+def _stay(beyond: np.ndarray, half: float, span: int) -> int:
+    """The windows until it is back past half way for days, or all the way back in the log's last hours."""
+    back = np.flatnonzero(running_median(beyond, _LASTING * span)[span:] < 0)
+    if len(back):
+        return span + int(back[0])
+    return 1 + int(np.argmax(np.cumsum(beyond))) if np.median(beyond[-(span // 2) :]) < -half else len(beyond)
 
 
 def _exceeds(level: float, other: float) -> bool:

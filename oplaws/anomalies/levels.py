@@ -59,7 +59,9 @@ def levels(devices: Sequence[Device], measurement: Measurement) -> Iterator[Even
         if seasonal:
             usual = season(watched.values, measurement)
             shifts = level_shifts(watched.values, usual, windows.length)
-            edges = sorted({edge for s in shifts for edge in (s.first, s.end)} - {len(windows)})
+            edges = sorted(
+                {*(s.first for s in shifts), *(s.end for s in shifts if s.end + block <= len(windows))}
+            )
             yield from _lasting(watched, shifts, usual.usual, measurement)
             if watched.transient:
                 expected = Expected.of(watched.values, usual, _NEAR * block, edges)

@@ -75,6 +75,14 @@ def test_a_level_that_comes_back_is_not_said_to_have_stayed(path):
     assert seconds(finding)[1] < times[0] + 18 * DAY
 
 
+def test_a_rise_that_collapses_in_the_last_hours_is_not_said_to_have_stayed(path):
+    times, level, _ = readings("flat", 30, 1)
+    level[-1400:] *= np.where(np.arange(1400) < 1200, 1.5, 0.4)
+    rise, fall = sorted(found(times, level, path), key=lambda finding: finding.start)
+    assert (rise.kind, fall.kind) == ("surge", "drop")
+    assert seconds(rise)[1] == pytest.approx(times[-200], abs=HOUR)
+
+
 def test_a_minute_of_many_requests_is_found_in_days_of_a_request_log(path):
     arrival = np.random.default_rng(0).uniform(0, 5 * DAY, 60_000)
     arrival = np.sort(np.append(arrival, 3 * DAY + np.linspace(600, 659, 50)))  # 8 a minute are usual
