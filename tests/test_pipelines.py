@@ -15,7 +15,7 @@ import pytest
 import queues
 import yaml
 from click.testing import CliRunner
-from store_logs import write
+from store_logs import BEGINNING, append, line, write
 
 import oplaws
 from oplaws.cli import main
@@ -232,6 +232,13 @@ def test_the_metrics_show_a_run_that_has_not_ended(pipeline, tmp_path, monkeypat
     monkeypatch.setattr("oplaws.verbs.run.run_check", look)
     oplaws.run(path)
     assert [*seen, metrics(tmp_path / "m.prom")['oplaws_run_in_progress{pipeline="nightly"}']] == [1, 0]
+
+
+def test_a_stray_date_does_not_set_the_metric_that_shows_stale_logs(pipeline, tmp_path):
+    append(write(tmp_path / "logs/a.csv", range(100)), line(20_000, 86_400))
+    oplaws.run(pipeline(f'metrics = "m.prom"\nlast = "7d"\n{SOURCE}'))
+    end = metrics(tmp_path / "m.prom")['oplaws_period_end_timestamp_seconds{pipeline="nightly"}']
+    assert end == BEGINNING.timestamp() + 99
 
 
 def test_a_pipeline_may_lie_in_a_folder_with_brackets(tmp_path):

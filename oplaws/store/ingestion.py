@@ -25,22 +25,16 @@ from oplaws.store.location import Location, explained
 from oplaws.store.logs import Counts, Log, Sighting, without_access
 from oplaws.store.manifest import Manifest
 from oplaws.store.parts import PART_ROWS
-from oplaws.store.reading import Opened, head_of
+from oplaws.store.passing_over import PassOver, passing_over_other_kinds, unless_truncated
+from oplaws.store.reading import Opened, Parsed, head_of
 from oplaws.store.repeats.removal import remove_repeats
+from oplaws.store.small_files import with_parsed
 from oplaws.store.unwritten import Unwritten
 from oplaws.workers import Workers
 
 logger = logging.getLogger("oplaws")
 
 _EMPTY = "the file is empty."
-
-
-class _PassOver(InputError):
-    """A file gives nothing, which is an error only if no other gives anything."""
-
-    def __init__(self, name: str, reason: str, warn: bool) -> None:
-        super().__init__(f"{name}: {reason}")
-        self.file, self.warn = PassedOver(name, reason), warn
 
 
 class _Outcome(NamedTuple):
@@ -74,12 +68,12 @@ class Ingestion:
         """Add each file, and yield the error of each that fails. If `required`, finding no log is one too."""
         failed, passes, read = False, [], []
         with progress("Reading logs", sum(file.size for file, _ in files) or None) as advance:
-            for file, options in files:
+            for file, options, parsed in with_parsed(files, self._before):
                 try:
                     with _position(advance, file.size) as report:
-                        self.results.append(self._add(file, options, report))
+                        self.results.append(self._add(file, options, parsed, report))
                     read.append((options, self.results[-1].format))
-                except _PassOver as passed:
+                except PassOver as passed:
                     self.passed_over.append(passed.file)
                     passes.append(passed)
                 except InputError as error:
@@ -95,18 +89,18 @@ class Ingestion:
         for doubt in (*self.doubts, *(() if failed else unused_options(read))):
             logger.warning(doubt)
 
-    def _add(self, file: File, options: ReadOptions, report: Advance) -> FileResult:
+    def _add(self, file: File, options: ReadOptions, parsed: Parsed | None, report: Advance) -> FileResult:
         name, options = file.location.name, without_access(options)
         if file.plainly_not_a_log and not file.named:
-            raise _PassOver(name, "not a log, by its name.", warn=False)
+            raise PassOver(name, "not a log, by its name.", warn=False)
         with explained(InputError, name, "read", "" if file.named else NAME_THEM), ExitStack() as stack:
-            stack.enter_context(_passing_over_other_kinds(file))
+            stack.enter_context(passing_over_other_kinds(file))
             try:
                 stream, modified = stack.enter_context(file.open())
             except FileNotFoundError:
-                raise _PassOver(name, "it went before it could be read.", warn=True) from None
+                raise PassOver(name, "it went before it could be read.", warn=True) from None
             if not (size := stream.seek(0, os.SEEK_END)):
-                raise _PassOver(name, _EMPTY, warn=False)
+                raise PassOver(name, _EMPTY, warn=False)
             mark = signature(stream, size, modified)
             seen = self._unchanged.get(mark)
             if seen and self._manifest.logs[seen.log].options == options:
@@ -114,7 +108,7 @@ class Ingestion:
             else:
                 opened = Opened(name, stream, open_content(stream, name, options.encoding), report)
                 outcome = self._identify(
-                    file, opened, options, lambda: signature(stream, size, modified) == mark
+                    file, opened, options, parsed, lambda: signature(stream, size, modified) == mark
                 )
         log, counts, added, expired = outcome
         self._manifest.files[file.location.path] = Sighting(mark, log.key, counts)
@@ -124,7 +118,12 @@ class Ingestion:
         return FileResult(name, log.format, **shares, **vars(counts))
 
     def _identify(
-        self, file: File, opened: Opened, options: ReadOptions, intact: Callable[[], bool]
+        self,
+        file: File,
+        opened: Opened,
+        options: ReadOptions,
+        parsed: Parsed | None,
+        intact: Callable[[], bool],
     ) -> _Outcome:
         """Treat the file as the beginning of a known log, as the whole of one or more, or as a new one."""
         logs, before = self._manifest.logs, self._before.get(file.location.path)
@@ -137,6 +136,9 @@ class Ingestion:
             copies.require_same_reading(opened, copy[0], options, self._workers)
             return _Outcome(*copy)
         if found.continues is None:
+            opened.content.seek(0)
+            if parsed and opened.content.read(len(parsed.data) + 1) == parsed.data:
+                opened = replace(opened, parsed=parsed)
             log = Log(uuid.uuid4().hex, opened.name, self._format(file, opened, options), options)
         else:
             copies.require_same_reading(opened, logs[found.continues], options, self._workers)
@@ -145,20 +147,22 @@ class Ingestion:
                 return _Outcome(log, log.whole.counts)
             if not log.checkpoint.offset:  # its format was judged from less than is there now
                 log = replace(log, format=self._format(file, opened, options))
-        with _unless_truncated(opened.name, intact):
+        with unless_truncated(opened.name, intact):
             new = stage(opened, log, self._manifest.horizon, self._staging, self._workers, self._live)
         self._vet(file, new)
         return self._accept(log, new)
 
     def _format(self, file: File, opened: Opened, options: ReadOptions) -> str:
+        if opened.parsed:
+            return opened.parsed.format
         head = head_of(opened, options)
         if head.final and not head.data.strip():
-            raise _PassOver(opened.name, _EMPTY, warn=False)
+            raise PassOver(opened.name, _EMPTY, warn=False)
         try:
             return registry.choose(head).NAME
         except NotALogError:
             if b"\n" not in head.data and file.location.path in self._before:
-                raise _PassOver(opened.name, "its first line is unfinished.", warn=True) from None
+                raise PassOver(opened.name, "its first line is unfinished.", warn=True) from None
             raise
 
     def _vet(self, file: File, new: Increment) -> None:
@@ -168,7 +172,7 @@ class Ingestion:
         if not log.whole.counts.records and log.key not in self._manifest.logs:
             causes = [rejects.described(tally)] if tally.examples else list(tally.facts.notes)
             reason = " ".join(["it holds no usable record.", *causes])
-            raise _PassOver(log.name, reason, warn=file.named or bool(causes))
+            raise PassOver(log.name, reason, warn=file.named or bool(causes))
         devices = self._devices | tally.devices
         input_bounds.check_devices(len(devices), log.name)
         self._devices = devices
@@ -201,32 +205,6 @@ class Ingestion:
                 self.results[index] = replace(
                     result, added=result.added - rows, duplicates=result.duplicates + rows
                 )
-
-
-@contextmanager
-def _passing_over_other_kinds(file: File) -> Iterator[None]:
-    """A folder holds more than logs, so a file of another kind is an error only if it was asked for."""
-    try:
-        yield
-    except NotALogError as error:
-        if file.named and not file.plainly_not_a_log:
-            raise
-        reason = str(error).removeprefix(f"{file.location.name}: ")
-        raise _PassOver(file.location.name, reason, warn=file.may_be_a_log) from None
-
-
-@contextmanager
-def _unless_truncated(name: str, intact: Callable[[], bool]) -> Iterator[None]:
-    """Discard a reading, or its error, where copy-and-truncate rotation has put another log in the file."""
-    try:
-        yield
-    except InputError:
-        if intact():
-            raise
-    else:
-        if intact():
-            return
-    raise _PassOver(name, "it was rotated while it was being read. The next run reads its copy.", warn=True)
 
 
 @contextmanager

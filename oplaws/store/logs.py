@@ -62,7 +62,7 @@ class ReadSummary:
         moments = [moment for pair in extents for moment in pair if moment is not None]
         examples = tuple(
             (row["line"] or 0, row["reason"], (row["text"] or "")[:_EXAMPLE_CHARACTERS])
-            for row in batch.rejects.slice(0, EXAMPLES).to_pylist()
+            for row in (batch.rejects.slice(0, EXAMPLES).to_pylist() if batch.rejects.num_rows else ())
         )
         counts = Counts(batch.records, batch.rejects.num_rows, int(batch.skipped), pending)
         return ReadSummary(

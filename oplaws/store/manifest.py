@@ -98,7 +98,7 @@ def read(store: Location, name: str) -> Manifest:
                 f"{store.name}: this store has format version {data['version']}, and this oplaws reads "
                 f"up to version {VERSION}. Upgrade oplaws: a newer one wrote it."
             )
-        if data.pop("checksum") != _checksum(data):
+        if data.pop("checksum") != zlib.crc32(json.dumps(data).encode()):
             raise ValueError("its checksum is wrong")
         return _from_json(data, store)
     except (ValueError, KeyError, TypeError, RecursionError) as error:
@@ -143,11 +143,8 @@ def dumps(manifest: Manifest) -> bytes:
         "files": {path: vars(seen) | {"counts": vars(seen.counts)} for path, seen in manifest.files.items()},
         "retired": manifest.retired,
     }
-    return json.dumps(data | {"checksum": _checksum(data)}).encode()
-
-
-def _checksum(data: dict[str, Any]) -> int:
-    return zlib.crc32(json.dumps(data).encode())
+    text = json.dumps(data).encode()
+    return b'%s, "checksum": %d}' % (text[:-1], zlib.crc32(text))
 
 
 def _from_json(data: dict[str, Any], store: Location) -> Manifest:

@@ -14,7 +14,7 @@ from oplaws.store.logs import MOST_OUTLIERS, ReadSummary
 from oplaws.units import DAY, NANOSECONDS
 
 _NEAREST = 600 * NANOSECONDS
-_NEAREST_ALONE = DAY * NANOSECONDS  # for a new line or two of a live log, from the lines before them
+_NEAREST_ALONE = 366 * DAY * NANOSECONDS  # for a new line or two, which may only follow a quiet time
 _SPANS_AWAY = 2  # times the span of the middle half of the records
 _FEW, _FEW_SHARE = 3, 0.02  # more records than both are a stretch of the log
 _SAMPLE_ROWS = 500

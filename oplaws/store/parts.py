@@ -3,11 +3,11 @@
 import re
 import uuid
 import zlib
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.fs
@@ -83,9 +83,13 @@ def extent(name: str, table: pa.Table) -> tuple[int | None, int | None, bool]:
     """The first and last moments in a table, and whether any of its rows has not ended."""
     if name not in TIME_COLUMNS:
         return None, None, False
-    begins, ends = (table[column].cast(pa.int64()) for column in TIME_COLUMNS[name])
-    moments = [pc.max(column).as_py() for column in (begins, ends) if column.null_count < len(column)]
-    return pc.min(begins).as_py(), max(moments, default=None), ends.null_count > 0
+    begins, ends = (table[column] for column in TIME_COLUMNS[name])
+    moments = [extreme.value for column in (begins, ends) for extreme in _min_max(column)]
+    return (moments[0], max(moments), ends.null_count > 0) if moments else (None, None, False)
+
+
+def _min_max(times: pa.ChunkedArray) -> list[pa.Scalar]:
+    return list(pc.min_max(times).values()) if times.null_count < len(times) else []
 
 
 def since(name: str, table: pa.Table, moment: int | None) -> pa.Table:
@@ -99,7 +103,9 @@ def stamped(table: pa.Table, key: str) -> pa.Table:
     """With the key of the log that the rows came from, if the table has a column for that."""
     if (index := table.schema.get_field_index(LOG)) < 0:
         return table
-    return table.set_column(index, LOG, pa.DictionaryArray.from_arrays(np.zeros(len(table), np.int32), [key]))
+    zeros = pa.Array.from_buffers(pa.int32(), len(table), [None, pa.py_buffer(bytes(4 * len(table)))])
+    keys = pa.DictionaryArray.from_arrays(zeros, pa.array([key], pa.string()), safe=False)
+    return table.set_column(index, table.schema.field(index), keys)
 
 
 def read_part(part: Part) -> pa.Table:
@@ -126,13 +132,17 @@ def from_part(filesystem: pyarrow.fs.FileSystem, path: str, read: Callable[[pq.P
 
 def _gathered(tables: Iterable[tuple[str, pa.Table]]) -> Iterator[_Rows]:
     waiting: dict[str, list[pa.Table]] = {}
+    held: Counter[str] = Counter()
     for name, table in tables:
         while table.num_rows:
-            room = PART_ROWS - sum(piece.num_rows for piece in waiting.setdefault(name, []))
-            waiting[name].append(table if table.num_rows <= room else table.slice(0, room))
+            room = PART_ROWS - held[name]
+            waiting.setdefault(name, []).append(table if table.num_rows <= room else table.slice(0, room))
+            held[name] = (held[name] + min(room, table.num_rows)) % PART_ROWS
             if table.num_rows >= room:
                 yield _Rows(name, waiting.pop(name))
-            table = table.slice(min(room, table.num_rows))
+            if table.num_rows <= room:
+                break
+            table = table.slice(room)
     for name, pieces in waiting.items():
         yield _Rows(name, pieces)
 

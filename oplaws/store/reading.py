@@ -4,6 +4,7 @@ import io
 from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import BinaryIO
 
 import numpy as np
@@ -23,6 +24,18 @@ CHUNK_BYTES = 8 << 20
 HEAD_BYTES = 1 << 18
 _COUNTED_BYTES = 1 << 18  # small enough to stay in the processor's cache
 
+_NOTHING = Batch()
+_reader = cache(registry.by_name)
+
+
+@dataclass(frozen=True)
+class Parsed:
+    """A small file's content, and the batches that it gives, by where in it their lines begin and end."""
+
+    format: str
+    data: bytes
+    batches: dict[tuple[int, int], Batch]
+
 
 @dataclass(frozen=True)
 class Opened:
@@ -32,6 +45,7 @@ class Opened:
     file: BinaryIO
     content: Content
     report: Advance  # takes the position reached in the file
+    parsed: Parsed | None = None
 
 
 def head_of(opened: Opened, options: ReadOptions) -> Chunk:
@@ -54,7 +68,7 @@ class Reading:
         self._limit = limit
         self.checkpoint, self.fingerprint = log.checkpoint, log.content
         self._opened, self._workers, self._options = opened, workers, log.options
-        self._reader = registry.by_name(log.format)
+        self._reader = _reader(log.format)
         self._held = b""  # whole lines that the reader cannot use yet
         self._rest = b""  # what follows the last newline
         self._again: deque[tuple[bytes, int]] = deque()
@@ -68,10 +82,10 @@ class Reading:
             yield from (_weighted(batch, self._chunk(b"")) for batch in self._binary())
         elif self._reader.LAYOUT != "document":
             for data, lines in self._pieces():
-                batch = _read((self._reader.NAME, self._chunk(self._held + data), self.checkpoint.state))
+                batch = self._read(self._held + data)
                 steady = self._advance(data, lines, batch)
                 yield batch
-                if steady and self._reader.LAYOUT == "lines":
+                if steady and self._reader.LAYOUT == "lines" and not self._opened.parsed:
                     yield from self._in_parallel()
 
     def tail(self, live: bool) -> tuple[Batch, int]:
@@ -80,17 +94,17 @@ class Reading:
         Where the log is `live`, an unusable last line with no newline is pending and not rejected.
         """
         if self._opened.content.binary:
-            return Batch(), 0
+            return _NOTHING, 0
         data = self._whole() if self._reader.LAYOUT == "document" else self._held + self._rest
         if self._opened.content.tell() < self.fingerprint.size:
             raise InputError(f"{self._opened.name}: the file shrank while it was being read. Run again.")
         if not data:
-            return Batch(), 0
+            return _NOTHING, 0
         if self._reader.LAYOUT != "document":
             self._remember(data)
         growing = live and self._rest and not self._opened.content.compressed
         try:
-            batch = _read((self._reader.NAME, self._chunk(data, final=True), self.checkpoint.state))
+            batch = self._read(data, final=True)
         except InputError:
             if growing and not self._held and self.checkpoint.offset:
                 return Batch(), 1
@@ -100,6 +114,12 @@ class Reading:
         last_line = self.checkpoint.line + self._held.count(b"\n")
         rejects = batch.rejects.filter(pc.not_equal(batch.rejects["line"].fill_null(0), last_line))
         return replace(batch, rejects=rejects), int(len(rejects) < len(batch.rejects))
+
+    def _read(self, data: bytes, final: bool = False) -> Batch:
+        parsed, place = self._opened.parsed, (self.checkpoint.offset, self.checkpoint.offset + len(data))
+        if parsed and place in parsed.batches and parsed.data[slice(*place)] == data:
+            return parsed.batches[place]
+        return read_chunk((self._reader.NAME, self._chunk(data, final), self.checkpoint.state))
 
     def _in_parallel(self) -> Iterator[Batch]:
         """Read ahead on the guess that the state stays as it is, and take back what follows a wrong guess."""
@@ -111,7 +131,7 @@ class Reading:
                 yield self._reader.NAME, replace(self._chunk(data), first_line=line), state
                 line += lines
 
-        for batch in self._workers.map(_read, tasks(self.checkpoint.line, self.checkpoint.state)):
+        for batch in self._workers.map(read_chunk, tasks(self.checkpoint.line, self.checkpoint.state)):
             steady = self._advance(*sent.popleft(), batch)
             yield batch
             if not steady:
@@ -131,7 +151,7 @@ class Reading:
 
     def _remember(self, data: bytes) -> None:
         name, state = self._reader.NAME, self.checkpoint.state
-        self.latest = self._chunk(data), lambda chunk: _read((name, chunk, state))
+        self.latest = self._chunk(data), lambda chunk: read_chunk((name, chunk, state))
 
     def _pieces(self) -> Iterator[tuple[bytes, int]]:
         """Runs of whole lines, each with its number of lines."""
@@ -185,9 +205,10 @@ class Reading:
         return Chunk(self._opened.name, data, self._options, self.checkpoint.line, final)
 
 
-def _read(task: tuple[str, Chunk, State]) -> Batch:
+def read_chunk(task: tuple[str, Chunk, State]) -> Batch:
+    """What the reader of that name makes of a chunk."""
     format_name, chunk, state = task
-    return _weighted(registry.by_name(format_name).read(chunk, state), chunk)
+    return _weighted(_reader(format_name).read(chunk, state), chunk)
 
 
 def _weighted(batch: Batch, chunk: Chunk) -> Batch:

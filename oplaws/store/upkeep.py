@@ -23,8 +23,11 @@ _LEAST_STEPS = 10
 
 
 def expire(manifest: Manifest, retention: float, staging: Location, workers: Workers) -> None:
-    """Drop what began more than `retention` seconds before the newest record, or before now if earlier."""
-    newest = max((part.last for part in manifest.parts if part.last is not None), default=None)
+    """Drop what began more than `retention` seconds before the newest record, or before now if earlier.
+
+    A record that is dated far from the rest of its log is not the newest.
+    """
+    newest = max((moment for log in manifest.logs.values() for moment in log.whole.span), default=None)
     if newest is None:
         return
     horizon = min(newest, time.time_ns()) - round(retention * NANOSECONDS)

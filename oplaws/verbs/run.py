@@ -14,6 +14,7 @@ from oplaws.plain import SCHEMA
 from oplaws.render import prometheus
 from oplaws.render.layout import bullets, sections
 from oplaws.reporting.runway import Runway
+from oplaws.reporting.services import every_runway, whole_diagnosis
 from oplaws.store.servers import with_previous
 from oplaws.store.termination import exit_on_termination
 from oplaws.verbs.analyze import Analysis, write_analysis
@@ -116,7 +117,7 @@ def _steps(plan: Pipeline, store: str, status: Status) -> Run:
         result.outputs += step.outputs
     if step := plan.report:
         contents = write_report([store], step.options, step.outputs, step.limits, step.title)
-        diagnosis, runways = contents.diagnosis, contents.runways
+        diagnosis, runways = whole_diagnosis(contents), every_runway(contents)
         result.report = Report(contents, step.title, ())
         result.outputs += step.outputs
     if plan.check:

@@ -238,6 +238,11 @@ def test_a_record_dated_far_ahead_does_not_expire_the_present(log, store):
     assert stored(store) == [today - 1, today + 9000]
 
 
+def test_a_stray_date_does_not_expire_an_old_log(log, store):
+    oplaws.ingest(write(log, [*range(20), 27_000], DAY), store, retention="10d")
+    assert stored(store) == [*range(9, 20), 27_000]
+
+
 @pytest.mark.parametrize("retention", ["90", "0d", "soon"])
 def test_retention_needs_a_unit_and_a_length(log, store, retention):
     with pytest.raises(UsageError, match="--retention"):

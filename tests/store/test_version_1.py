@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 from store_logs import HEADER, line, lines, opened
 
+import oplaws
 from oplaws.records import VISITS
 from oplaws.store.dataset import read_row_groups
 
@@ -50,3 +51,28 @@ def test_a_log_goes_on_from_its_checkpoint(cli, store):
     shutil.copytree(STORE, store)
     result = cli("ingest", "-", "--store", store, "--json", stdin=LOGS["visits"] + "\n" + line(5)).json
     assert (result["added"], result["duplicates"], result["rejected"]) == (1, 5, 1)
+
+
+def db_jobs(store):
+    tables = opened(store, look=lambda data: read_row_groups(data.row_groups, ["job", "device"]))
+    return sorted(int(v["job"][1:]) for table in tables for v in table.to_pylist() if v["device"] == "db")
+
+
+def test_an_export_that_overlaps_its_logs_adds_only_what_is_new(log, store):
+    shutil.copytree(STORE, store)
+    log.write_text("class,instance," + HEADER + "".join(f"read,db1,{line(n)}" for n in range(2, 8)))
+    assert oplaws.ingest(log, store).added == 3
+    assert db_jobs(store) == list(range(8))
+    assert opened(store, look=lambda data: len(data.intervals)) == 2
+
+
+@pytest.mark.parametrize("table", LOGS)
+def test_its_lost_files_are_restored(log, store, table):
+    def size(data):
+        return sum(group.rows for group in data.row_groups), len(data.intervals)
+
+    shutil.copytree(STORE, store)
+    shutil.rmtree(store / table)
+    log.write_text(LOGS[table])
+    assert oplaws.ingest(log, store).added == 0
+    assert opened(store, look=size) == opened(STORE, look=size) == (9, 2)

@@ -99,7 +99,9 @@ def _table(events: pa.Table, rows: dict[str, np.ndarray], drops: np.ndarray, by_
     }
     columns["arrival"] = columns["arrival"].fill_null(pc.min(events["time"]).cast(TIME))
     outcome = np.select(states, [0, 1, 2], 3).astype(np.int32)
-    columns["outcome"] = pa.DictionaryArray.from_arrays(outcome, [RUNNING, DROPPED, EARLIER, OK])
+    columns["outcome"] = pa.DictionaryArray.from_arrays(
+        outcome, [RUNNING, DROPPED, EARLIER, OK], mask=running & by_job
+    )
     return build(VISITS, len(running), columns).sort_by("arrival")
 
 

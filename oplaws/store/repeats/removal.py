@@ -111,7 +111,9 @@ def _groups(manifest: Manifest, rivals: Rivals, evidence: Mapping[_Pair, Evidenc
     logs, of_unstamped = manifest.logs, []
     for (one, other), found in evidence.items():
         if one == UNSTAMPED:
-            of_unstamped += [("", rivals.by_number[other].key)] if found.of_a_copy else []
+            log, older = rivals.by_number[other], (each for each in logs.values() if not each.stamped)
+            if found.of_a_copy or any(_wholly_alike(found, [log, each]) for each in older):
+                of_unstamped.append(("", log.key))
             continue
         pair = [logs[rivals.by_number[number].key] for number in (one, other)]
         if (same := found.of_a_copy or _wholly_alike(found, pair)) or found.of_two_hosts:

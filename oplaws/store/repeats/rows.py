@@ -21,7 +21,7 @@ _IDENTITY = {
     "visits": ("job", "class", "device", "instance"),
     "events": ("job", "class", "device", "event"),
 }
-_READ_OTHERWISE_BY_VERSION_1 = ("class", "instance")
+_READ_OTHERWISE_BY_VERSION_1 = ("class", "device", "instance")
 
 
 def compared_columns(table: str) -> list[str]:
