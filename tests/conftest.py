@@ -26,6 +26,7 @@ def cli():
         words = [str(argument) for argument in arguments]
         result = CliRunner().invoke(main, words, input=stdin, catch_exceptions=False)
         assert result.exit_code == status, result.output
+        assert "An unexpected error" not in result.stderr, result.stderr
         result.json = json.loads(result.stdout) if "--json" in words and result.stdout else None
         return result
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from oplaws.errors import UsageError, suggest
 from oplaws.models.model import ELSEWHERE, Device, JobClass, Model
-from oplaws.options import EVERY_DEVICE
+from oplaws.options import EVERY_DEVICE, MOST_SERVERS
 
 
 @dataclass(frozen=True)
@@ -21,13 +21,23 @@ class Change:
     think_time: float | None = None
     servers: Mapping[str, float] = field(default_factory=dict)
     speed: Mapping[str, float] = field(default_factory=dict)  # 2 halves a device's service times
+    instances: Mapping[str, float] = field(default_factory=dict)  # each with the servers that one has now
+
+    @property
+    def alters_devices(self) -> bool:
+        """Whether it is more than another load."""
+        return bool(self.servers or self.speed or self.instances)
 
     def applied(self, model: Model) -> Model:
         """The model as it would be."""
-        servers, speeds = by_device(self.servers, model, "--with-servers"), self.speeds(model)
+        servers, speeds = (
+            by_device(self.servers, model, "--with-servers"),
+            by_device(self.speed, model, "--speed"),
+        )
+        instances = by_service(self.instances, model, "--with-instances")
         devices = (
-            replace(_slowed(device, 1 / speed), servers=servers.get(device.name, device.servers))
-            for device, speed in zip(model.devices, speeds.tolist(), strict=True)
+            _with_servers(_faster(_with_instances(device, instances.get(device.name)), speeds), servers)
+            for device in model.devices
         )
         return replace(model, classes=self._classes(model), devices=tuple(devices))
 
@@ -38,11 +48,6 @@ class Change:
             for given in (self.servers, self.speed)
         )
         return replace(self, servers=servers, speed=speed)
-
-    def speeds(self, model: Model) -> np.ndarray:
-        """Each device's speed, in the model's order."""
-        speeds = by_device(self.speed, model, "--speed")
-        return np.array([speeds.get(device.name, 1.0) for device in model.devices])
 
     def _classes(self, model: Model) -> tuple[JobClass, ...]:
         classes = model.classes
@@ -83,16 +88,32 @@ def total_users(model: Model) -> int:
 
 
 def by_device(given: Mapping[str, float], model: Model, what: str) -> dict[str, float]:
-    """Values by the name of a model's device. One with no name is for every device that is not a delay."""
-    names = [device.name for device in model.devices]
+    """Values by the name of a device or an inner resource. One with no name is for every pool."""
+    names = [name for device in model.devices for name in (device.name, device.inner_name) if name]
     for name in given.keys() - {*names, EVERY_DEVICE}:
         raise UsageError(f"{what}: the model has no device {name!r}. {suggest(name, names)}")
-    pools = [
-        device.name for device in model.devices if device.servers != math.inf and device.name != ELSEWHERE
-    ]
-    return {name: given[EVERY_DEVICE] for name in pools if EVERY_DEVICE in given} | {
+    return {name: given[EVERY_DEVICE] for name in _pools(model) if EVERY_DEVICE in given} | {
         name: value for name, value in given.items() if name != EVERY_DEVICE
     }
+
+
+def by_service(given: Mapping[str, float], model: Model, what: str) -> dict[str, float]:
+    """Likewise, where a name such as `web` also stands for its parts, such as `web/cpu`."""
+    found: dict[str, float] = {}
+    pools = _pools(model)
+    for name, value in sorted(given.items()):
+        if not (
+            parts := [pool for pool in pools if name in (EVERY_DEVICE, pool) or pool.startswith(f"{name}/")]
+        ):
+            raise UsageError(f"{what}: the model has no device {name!r}. {suggest(name, pools)}")
+        found |= dict.fromkeys(parts, value)
+    return found
+
+
+def _pools(model: Model) -> list[str]:
+    unlimited = (device for device in model.devices if device.servers == math.inf and not device.slowing)
+    delays = {ELSEWHERE, *(device.name for device in unlimited)}
+    return [device.name for device in model.devices if device.name not in delays]
 
 
 def _only_class(model: Model, what: str) -> str:
@@ -101,11 +122,31 @@ def _only_class(model: Model, what: str) -> str:
     return model.classes[0].name
 
 
-def _slowed(device: Device, factor: float) -> Device:
-    times = device.service_time
-    scaled = (
-        {name: time * factor for name, time in times.items()}
-        if isinstance(times, Mapping)
-        else times * factor
+def _with_instances(device: Device, instances: float | None) -> Device:
+    if instances is None:
+        return device
+    servers = device.servers and device.servers / device.instances * instances
+    whole = servers and servers < math.inf and not device.shares_processor
+    return replace(
+        device, instances=int(instances), servers=max(round(servers or 0), instances) if whole else servers
     )
-    return replace(device, service_time=scaled)
+
+
+def _faster(device: Device, speeds: Mapping[str, float]) -> Device:
+    speed, times, inner = speeds.get(device.name, 1), device.service_time, device.contention
+    if isinstance(times, Mapping):
+        return replace(device, service_time={name: time / speed for name, time in times.items()})
+    if inner is None:
+        return replace(device, service_time=times / speed)
+    demand = inner.demand / speeds.get(device.inner_name or "", 1)
+    faster = replace(inner, demand=demand / speed)
+    return replace(device, service_time=(times - inner.demand + demand) / speed, contention=faster)
+
+
+def _with_servers(device: Device, servers: Mapping[str, float]) -> Device:
+    """Both counts are totals over the instances."""
+    device = replace(device, servers=servers.get(device.name, device.servers))
+    if device.contention and (units := servers.get(device.inner_name or "")):
+        each = max(round(min(units, MOST_SERVERS) / device.queues), 1)
+        return replace(device, contention=replace(device.contention, units=each))
+    return device

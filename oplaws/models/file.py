@@ -3,16 +3,29 @@
 import math
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, fields, replace
+from dataclasses import fields, is_dataclass, replace
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 from oplaws.errors import UsageError, suggest
 from oplaws.models import toml
-from oplaws.models.model import FCFS, PS, Bursts, Device, JobClass, Model, PerClass, for_class
+from oplaws.models.model import (
+    FCFS,
+    PS,
+    RANDOM,
+    ROUND_ROBIN,
+    Bursts,
+    Device,
+    InnerResource,
+    JobClass,
+    Model,
+    PerClass,
+    for_class,
+)
 from oplaws.models.toml import Entry
 from oplaws.options import MOST_SERVERS
 from oplaws.queueing import visit_ratios
+from oplaws.queueing.scalability import Scalability
 from oplaws.units import parse_duration
 
 VERSION = 1
@@ -60,9 +73,12 @@ def dumps(model: Model) -> str:
     return "\n\n".join(sections) + "\n"
 
 
-def _stated(item: JobClass | Device) -> dict[str, Any]:
-    defaults = {field.name: field.default for field in fields(item)}
-    return {key: value for key, value in asdict(item).items() if key != "name" and value != defaults[key]}
+def _stated(item: Any) -> dict[str, Any]:
+    """What differs from the defaults, but for the name of a class or a device."""
+    values = {f.name: value for f in fields(item) if (value := getattr(item, f.name)) != f.default}
+    if isinstance(item, JobClass | Device):
+        del values["name"]
+    return {key: _stated(value) if is_dataclass(value) else value for key, value in values.items()}
 
 
 def _device_keys(device: Device, model: Model) -> dict[str, Any]:
@@ -75,7 +91,8 @@ def _device_keys(device: Device, model: Model) -> dict[str, Any]:
     for key in ("service_time", "visits"):
         if isinstance(values.get(key), Mapping):
             values[key] = {name: for_class(values[key], name) for name in named}
-    return {"servers": words.get(device.servers) or int(device.capacity)} | values
+    count = device.capacity if device.capacity % 1 else words.get(device.servers) or int(device.capacity)
+    return {"servers": words.get(device.servers) or count} | values
 
 
 def _nested_sections(keys: tuple[str, ...], table: Mapping[str, Any]) -> list[str]:
@@ -112,12 +129,13 @@ def _job_class(entry: Entry) -> JobClass:
     if "users" in given:
         users = _whole(given["users"], 0, "a whole number of users")
         return JobClass(name, users=users, think_time=_seconds(entry.child("think_time", 0)))
-    return JobClass(
-        name,
-        arrival_rate=given["arrival_rate"].number(),
-        arrival_scv=entry.child("arrival_scv", 1).number(_MOST_SCV),
-        bursts=_bursts(given["bursts"]) if "bursts" in given else None,
-    )
+    return JobClass(name, arrival_rate=given["arrival_rate"].number(), **arrival_keys(entry))
+
+
+def arrival_keys(entry: Entry) -> dict[str, Any]:
+    """How an open class's arrivals are spaced, as keywords of `JobClass`."""
+    bursts = _bursts(entry.child("bursts")) if "bursts" in entry.table() else None
+    return {"arrival_scv": entry.child("arrival_scv", 1).number(_MOST_SCV), "bursts": bursts}
 
 
 def _bursts(entry: Entry) -> Bursts:
@@ -133,23 +151,73 @@ def _bursts(entry: Entry) -> Bursts:
 
 def _device(entry: Entry, classes: Sequence[str], devices: Mapping[str, Any]) -> Device:
     given = entry.table(_DEVICE_KEYS)
-    discipline = entry.child("discipline")
-    if discipline.value not in (None, FCFS, PS):
-        raise discipline.unlike(f'"{FCFS}" or "{PS}"')
+    discipline = _one_of(entry.child("discipline"), FCFS, PS)
     calls = entry.child("calls", []).items('a list of devices, such as ["db"]')
     for call in calls:
         if not isinstance(call.value, str) or call.value not in devices:
             raise call.mistake(f"there is no device {call.value!r}. {suggest(str(call.value), devices)}")
-    return Device(
+    device = Device(
         entry.keys[-1],
         service_time=_per_class(entry.child("service_time"), classes, _seconds),
         visits=_per_class(entry.child("visits", 1), classes, Entry.number),
-        servers=_servers(entry.child("servers", 1)),
-        discipline=discipline.value,
+        servers=_servers(entry.child("servers", 1), fractional=discipline == PS),
+        discipline=discipline,
         service_scv=entry.child("service_scv", 1).number(_MOST_SCV),
         service_shape=_shape(given["service_shape"]) if "service_shape" in given else (),
         calls=tuple(dict.fromkeys(call.value for call in calls)),
+        parallel_calls=_flag(entry.child("parallel_calls", False)),
+        instances=_whole(entry.child("instances", 1), 1, "a whole number of 1 or more"),
+        balancing=_one_of(entry.child("balancing"), RANDOM, ROUND_ROBIN) or RANDOM,
+        contention=_contention(given["contention"]) if "contention" in given else None,
+        scalability=_scalability(given["scalability"]) if "scalability" in given else None,
     )
+    _check_slowing(entry, device, devices)
+    return device
+
+
+def _one_of(entry: Entry, *words: str) -> str | None:
+    if entry.value not in (None, *words):
+        raise entry.unlike(" or ".join(f'"{word}"' for word in words))
+    return entry.value
+
+
+def _flag(entry: Entry) -> bool:
+    if not isinstance(entry.value, bool):
+        raise entry.unlike("true or false")
+    return entry.value
+
+
+def _contention(entry: Entry) -> InnerResource:
+    given = entry.table([field.name for field in fields(InnerResource)])
+    return InnerResource(
+        _seconds(entry.child("demand")),
+        _whole(entry.child("units", 1), 1, "a whole number of 1 or more"),
+        entry.child("in_turn", 0).number(1),
+        str(given["name"].value) if "name" in given else None,
+        _flag(entry.child("per_instance", True)),
+    )
+
+
+def _scalability(entry: Entry) -> Scalability:
+    entry.table([field.name for field in fields(Scalability)])
+    return Scalability(entry.child("contention").number(1), entry.child("coherency", 0).number())
+
+
+def _check_slowing(entry: Entry, device: Device, devices: Mapping[str, Any]) -> None:
+    inner, time = device.contention, device.service_time
+    if inner and device.scalability:
+        raise entry.mistake("give contention or scalability, but not both.")
+    if device.capacity < device.instances and not device.shares_processor:
+        raise entry.child("servers").mistake("this is the total, so give at least one for each instance.")
+    if inner and isinstance(time, Mapping):
+        raise entry.child("contention").mistake(
+            "this needs one service_time for all classes. Or make the resource a device, and list "
+            "it in calls."
+        )
+    if inner and inner.demand > device.service_time_of("") * (1 + _SHARES_TOLERANCE):
+        raise entry.child("contention").mistake("its demand is part of service_time, so it cannot be longer.")
+    if device.inner_name in devices:
+        raise entry.child("contention").mistake(f"a device is called {device.inner_name!r} too. Rename one.")
 
 
 def _per_class(entry: Entry, classes: Sequence[str], read: Callable[[Entry], float]) -> PerClass:
@@ -170,9 +238,11 @@ def _whole(entry: Entry, least: int, wanted: str) -> int:
     return int(entry.value)
 
 
-def _servers(entry: Entry) -> float | None:
+def _servers(entry: Entry, fractional: bool) -> float | None:
     if entry.value in (math.inf, *_SERVER_WORDS):
         return _SERVER_WORDS[str(entry.value)]
+    if fractional and isinstance(entry.value, float) and 0 < entry.value <= MOST_SERVERS:
+        return entry.value
     return _whole(entry, 1, 'a whole number of 1 or more, "inf" or "unknown"')
 
 

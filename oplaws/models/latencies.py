@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from oplaws.queueing.engine import Closed, Open, Station, replay, replay_queue
+from oplaws.queueing.engine import Closed, Open, replay, replay_queue
+from oplaws.queueing.stations import Station
 
 STATISTICS = ("mean", "p50", "p95", "p99")
 MEAN = 0
@@ -39,6 +40,11 @@ class Run:
         waits = self.step_wait[(self.step_device == device) & ~np.isnan(self.step_response)]
         return float(waits.mean()) if len(waits) else math.nan
 
+    def service_at(self, device: int) -> float:
+        """The mean time in service there."""
+        times = (self.step_response - self.step_wait)[self.step_device == device]
+        return float(np.nanmean(times)) if np.isfinite(times).any() else math.nan
+
     def latencies(self, devices: int) -> np.ndarray:
         """A row of STATISTICS for whole jobs, and then one for each device."""
         jobs = latency(self.response[~np.isnan(self.response)])
@@ -54,7 +60,8 @@ class Run:
 def is_one_queue(stations: Sequence[Station], sources: Sequence[Open | Closed]) -> bool:
     """Whether the engine's fast path will do, which runs more than ten times as many jobs a second."""
     jobs = sources[0].jobs
-    simple = len(stations) == len(sources) == 1 and isinstance(sources[0], Open) and not stations[0].shared
+    simple = len(stations) == len(sources) == 1 and isinstance(sources[0], Open)
+    simple = simple and not (stations[0].shared or stations[0].total_speeds or stations[0].queues > 1)
     return simple and jobs.held is None and bool((np.diff(jobs.offsets) == 1).all())
 
 

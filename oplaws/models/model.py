@@ -3,13 +3,18 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 from oplaws.queueing.bounds import Bounds, asymptotic_bounds
+from oplaws.queueing.scalability import Scalability
 from oplaws.queueing.shapes import scv_of_slices
+from oplaws.queueing.sharing import Sharing
 
 FCFS = "fcfs"
 PS = "ps"
+SHARED = "/shared"  # after a device's name: its inner resource, where nothing else names that
+RANDOM, ROUND_ROBIN = "random", "round_robin"
 ELSEWHERE = "(elsewhere)"  # a delay that stands for the time between a job's visits
 
 PerClass = float | Mapping[str, float]  # one number for every class, or one by name; a class left out has 0
@@ -46,8 +51,19 @@ class JobClass:
 
 
 @dataclass(frozen=True)
+class InnerResource:
+    """What the visits in service at a device share, such as cores or a lock."""
+
+    demand: float  # the part of the service time that is spent there
+    units: int = 1
+    in_turn: float = 0.0  # from 0, where it is shared alike, to 1, where it is taken in order
+    name: str | None = None
+    per_instance: bool = True  # each instance has that many units; or else they all share them
+
+
+@dataclass(frozen=True)
 class Device:
-    """Servers behind one queue."""
+    """Servers behind one queue, or behind one for each instance."""
 
     name: str
     service_time: PerClass  # its own work per visit, without its calls
@@ -57,6 +73,11 @@ class Device:
     service_scv: float = 1.0
     service_shape: tuple[tuple[float, float], ...] = ()  # (share, relative mean) of sorted slices
     calls: tuple[str, ...] = ()  # it keeps its server while the job visits these
+    parallel_calls: bool = False
+    instances: int = 1  # which divide the servers and the load evenly
+    balancing: str = RANDOM  # or ROUND_ROBIN
+    contention: InnerResource | None = None  # with it, `service_time` is that of a visit that is alone
+    scalability: Scalability | None = None  # likewise
 
     def service_time_of(self, job_class: str) -> float:
         return for_class(self.service_time, job_class)
@@ -71,6 +92,41 @@ class Device:
     def capacity(self) -> float:
         """The servers to calculate with. Where their number is unknown, nothing is taken to wait."""
         return math.inf if self.servers is None else self.servers
+
+    @property
+    def queues(self) -> int:
+        """Instances that all share one resource are taken as one queue."""
+        return 1 if self.contention and not self.contention.per_instance else self.instances
+
+    @property
+    def slowing(self) -> Sharing | Scalability | None:
+        """How the visits at one queue slow each other."""
+        if inner := self.contention:
+            share = inner.demand / time if (time := self.service_time_of("")) else 0.0
+            return Sharing(min(share, 1), inner.units, inner.in_turn) if share else None
+        return self.scalability
+
+    @property
+    def inner_name(self) -> str | None:
+        """What its inner resource is called in a what-if and in results."""
+        return (self.contention.name or self.name + SHARED) if self.contention else None
+
+    @cached_property
+    def top_speed(self) -> float:
+        """The most seconds of service that it does in a second: its servers, unless they slow each other."""
+        slowing = self.slowing
+        return self.queues * slowing.top_speed(self.capacity / self.queues) if slowing else self.capacity
+
+    def most_in_service(self, users: int) -> int:
+        """The number at one queue past which its total speed is taken to stay as it is.
+
+        Throughput that falls past a peak is followed only as far as there are users: an open load would
+        collapse sooner or later, so it is taken to be held at the peak.
+        """
+        full_at = self.slowing.full_at if self.slowing else 1
+        return max(
+            math.ceil(min(self.capacity / self.queues, max(full_at, users * bool(self.scalability)))), 1
+        )
 
     @property
     def scv(self) -> float:
@@ -104,4 +160,4 @@ class Model:
     def bounds(self, job_class: JobClass) -> Bounds:
         """The asymptotic bounds of a class that has the devices to itself."""
         demands = [device.demand_of(job_class.name) for device in self.devices]
-        return asymptotic_bounds(demands, [device.capacity for device in self.devices], job_class.think_time)
+        return asymptotic_bounds(demands, [device.top_speed for device in self.devices], job_class.think_time)

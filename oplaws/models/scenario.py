@@ -10,7 +10,7 @@ import numpy as np
 from oplaws.models.faults import Fault
 from oplaws.models.model import JobClass, Model
 from oplaws.models.workload import Profile, stations
-from oplaws.queueing.engine import Station
+from oplaws.queueing.stations import Station
 from oplaws.units import DAY
 
 PEAK = 14 * 3600  # of the daily cycle, in UTC

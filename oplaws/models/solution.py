@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from oplaws.models.model import Device, JobClass, Model
-from oplaws.queueing import solve_network
+from oplaws.models.model import ROUND_ROBIN, Device, JobClass, Model
+from oplaws.models.product_form import is_one_chain, solve_means
+from oplaws.models.workload import station
 from oplaws.queueing.waiting import require_stable
 from oplaws.units import percent
 
@@ -28,7 +29,7 @@ class ClassSolution:
 class DeviceSolution:
     name: str
     servers: float | None
-    utilization: float | None  # per server, from its own work; None where they are unlimited or unknown
+    utilization: float | None  # its own work over the most that it can do; None where nothing limits that
     throughput: float
     response_time: float | None  # per visit, without its calls
     waiting_time: float | None
@@ -53,14 +54,8 @@ def solve_model(model: Model) -> ModelSolution:
     rates = [each.arrival_rate or 0.0 for each in model.classes]
     for device, load in zip(model.devices, demands @ rates, strict=True):
         held = load if device.shares_processor else _held_servers(model, device, rates)
-        require_stable(max(load, held) / device.capacity, f"Device {device.name!r}")
-    network = solve_network(
-        demands,
-        [device.capacity for device in model.devices],
-        arrival_rates=rates,
-        users=[each.users or 0 for each in model.classes],
-        think_times=[each.think_time for each in model.classes],
-    )
+        require_stable(max(load / device.top_speed, held / device.capacity), f"Device {device.name!r}")
+    network = solve_means(model)
     figures = zip(model.classes, network.throughputs.tolist(), network.response_times.tolist(), strict=True)
     classes = tuple(_class_solution(model, *each) for each in figures)
     in_system = network.in_system.sum(axis=1).tolist()
@@ -84,15 +79,24 @@ def _ignored_features(model: Model, throughputs: Sequence[float]) -> Iterator[st
     visited = [
         device for device in model.devices if any(device.demand_of(each.name) for each in model.classes)
     ]
-    limited = [device for device in visited if device.capacity < math.inf]
+    limited = [device for device in visited if device.top_speed < math.inf]
     for each in model.classes:
         if limited and (each.bursts or each.arrival_scv != 1):
             yield f"Arrivals of {each.name} are taken as Poisson, without their bursts or arrival_scv."
     for device in visited:
-        if device.servers is None:
+        if device.instances > 1 and device.balancing == ROUND_ROBIN:
+            yield f"The load is taken to reach the instances of {device.name} at random, so jobs wait longer."
+        if device.slowing and device.capacity < math.inf and not is_one_chain(model):
+            yield f"The servers of {device.name} are taken only to set its ceiling, so jobs wait longer."
+        elif device.scalability and not is_one_chain(model):
+            yield f"{device.name} is taken to be as many independent servers as give the same ceiling."
+        if device.parallel_calls:
+            yield f"The calls of {device.name} are taken to be made one after another."
+        if device.servers is None and not device.slowing:
             yield f"The servers at {device.name} are unknown, so no job is taken to wait there."
     for device in (device for device in limited if not device.shares_processor):
-        if device.service_shape or device.service_scv != 1:
+        shared_alike = device.slowing and device.capacity == math.inf and not station(device).in_turn
+        if (device.service_shape or device.service_scv != 1) and not shared_alike:
             yield f"Service times at {device.name} are taken as exponential (scv 1, not {device.scv:.3g})."
         if device.classes_differ:
             yield f"{device.name} is taken to share its processor, since its classes differ in service time."
@@ -108,14 +112,16 @@ def _held_servers(model: Model, device: Device, throughputs: Sequence[float]) ->
     """The servers that a device's own work and its calls take up, if no call ever waits."""
 
     def per_visit(caller: Device, job_class: str) -> float:
-        time = caller.service_time_of(job_class)
+        time, calls = caller.service_time_of(job_class), []
         for callee in map(model.device, caller.calls):
             if visits := callee.visits_of(job_class):
                 callers = sum(
                     each.visits_of(job_class) for each in model.devices if callee.name in each.calls
                 )
-                time += visits / callers * per_visit(callee, job_class)
-        return time
+                calls.append((visits / callers, per_visit(callee, job_class)))
+        if caller.parallel_calls:
+            return time + max((min(visits, 1) * each for visits, each in calls), default=0)
+        return time + sum(visits * each for visits, each in calls)
 
     return sum(
         throughput * device.visits_of(each.name) * per_visit(device, each.name)
@@ -136,11 +142,11 @@ def _class_solution(
 def _device_solution(device: Device, in_system: float, classes: tuple[ClassSolution, ...]) -> DeviceSolution:
     throughput = sum(each.throughput * device.visits_of(each.name) for each in classes)
     busy = sum(each.throughput * device.demand_of(each.name) for each in classes)
-    in_queue = max(0.0, in_system - busy) if device.capacity < math.inf else 0.0
+    in_queue = max(0.0, in_system - busy) if device.top_speed < math.inf else 0.0
     return DeviceSolution(
         device.name,
         device.servers,
-        utilization=busy / device.capacity if device.capacity < math.inf else None,
+        utilization=busy / device.top_speed if device.top_speed < math.inf else None,
         throughput=throughput,
         response_time=in_system / throughput if throughput else None,
         waiting_time=in_queue / throughput if throughput else None,

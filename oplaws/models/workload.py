@@ -1,14 +1,15 @@
 """Random jobs for the engine, drawn from a model. Each piece can be used alone."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from oplaws.models.model import Bursts, Device, JobClass, Model
-from oplaws.queueing.engine import Closed, Jobs, Station
+from oplaws.models.model import ROUND_ROBIN, Bursts, Device, JobClass, Model
+from oplaws.queueing.engine import AT_ONCE, IN_ORDER, Closed, Jobs
 from oplaws.queueing.shapes import draw_by_scv, draw_by_slices
+from oplaws.queueing.stations import Station
 
 _SPARE_DEVIATIONS = 4  # draw this many more than expected, so that one round is nearly always enough
 
@@ -32,9 +33,26 @@ class Profile:
         return np.append(0, np.cumsum(self.levels * np.diff(self.edges)))
 
 
-def stations(model: Model) -> list[Station]:
-    """The model's devices, in order. One whose servers are unknown is a delay."""
-    return [Station(device.name, device.capacity, device.shares_processor) for device in model.devices]
+def stations(model: Model, releasing: Collection[str] = ()) -> list[Station]:
+    """The model's devices, in order. Those named in `releasing` give up their servers during their calls."""
+    users = sum(each.users or 0 for each in model.classes)
+    return [replace(station(device, users), holds=device.name not in releasing) for device in model.devices]
+
+
+def station(device: Device, users: int = 0) -> Station:
+    """One whose servers are unknown is a delay, unless its visits slow each other."""
+    plain = Station(
+        device.name,
+        device.capacity,
+        device.shares_processor,
+        queues=device.queues,
+        round_robin=device.balancing == ROUND_ROBIN,
+    )
+    if (slowing := device.slowing) is None:
+        return plain
+    in_turn = device.contention.in_turn if device.contention else 0.0
+    speeds = slowing.speeds(device.most_in_service(users))
+    return replace(plain, total_speeds=speeds.tolist(), in_turn=in_turn)
 
 
 def arrival_times(
@@ -68,9 +86,10 @@ def draw_jobs(model: Model, job_class: str, count: int, rng: np.random.Generator
         if device.visits_of(job_class):
             here = plan.device == index
             work[here] = service_times(device, job_class, int(np.count_nonzero(here)), rng)
-    return Jobs(
-        np.append(0, np.cumsum(plan.sizes)), plan.device, work, until=np.arange(len(work)) + plan.nested
-    )
+    parallel = np.array([*(device.parallel_calls for device in model.devices), False])
+    after = np.where(parallel[plan.caller], AT_ONCE, IN_ORDER) if parallel.any() else None
+    offsets, until = np.append(0, np.cumsum(plan.sizes)), np.arange(len(work)) + plan.nested
+    return Jobs(offsets, plan.device, work, until=until, after=after)
 
 
 def draw_users(model: Model, job_class: JobClass, count: int, rng: np.random.Generator) -> Closed:
@@ -110,6 +129,7 @@ class _Plan:
     sizes: np.ndarray  # the number of steps made for each
     device: np.ndarray
     nested: np.ndarray  # how many of the steps that follow are made during this one
+    caller: np.ndarray  # the device that makes it, or -1
 
 
 def _visits_by_caller(model: Model, job_class: str) -> dict[int | None, dict[int, float]]:
@@ -139,13 +159,13 @@ def _plan(
         calls.append((where, _plan(ratios, index, len(where), rng)))
         sizes[where] += calls[-1][1].sizes
     places = np.cumsum(sizes) - sizes
-    device, nested = np.empty((2, sizes.sum()), np.int64)
-    device[places], nested[places] = visited, sizes - 1
+    device, nested, by = np.empty((3, sizes.sum()), np.int64)
+    device[places], nested[places], by[places] = visited, sizes - 1, -1 if caller is None else caller
     for where, inner in calls:
         shifts = places[where] + 1 - (np.cumsum(inner.sizes) - inner.sizes)
         inside = np.repeat(shifts, inner.sizes) + np.arange(len(inner.device))
-        device[inside], nested[inside] = inner.device, inner.nested
-    return _Plan(np.bincount(owner, sizes, count).astype(np.int64), device, nested)
+        device[inside], nested[inside], by[inside] = inner.device, inner.nested, inner.caller
+    return _Plan(np.bincount(owner, sizes, count).astype(np.int64), device, nested, by)
 
 
 def _direct_visits(

@@ -11,6 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from oplaws.errors import UnstableError, UsageError
+from oplaws.queueing.stations import Station, lay_out_queues
+
+AT_ONCE, IN_ORDER = 0, -1  # a step begins with its caller's first call, or after the call before it
 
 
 class DeadlockError(UnstableError):
@@ -18,24 +21,19 @@ class DeadlockError(UnstableError):
 
 
 @dataclass(frozen=True)
-class Station:
-    """A device as the engine sees it."""
-
-    name: str
-    servers: float = 1  # infinite for a delay
-    shared: bool = False  # processor sharing: nothing queues, and each of n steps runs at min(1, servers / n)
-    speeds: Sequence[tuple[float, float]] = ()  # from each time on, work is done at this speed; at first, 1
-
-
-@dataclass(frozen=True)
 class Jobs:
-    """Jobs as runs of steps: job j takes steps `offsets[j]` up to `offsets[j + 1]`, one after another."""
+    """Jobs as runs of steps: job j takes steps `offsets[j]` up to `offsets[j + 1]`.
+
+    The steps up to a step's `until` are its calls, which it makes once its own work is done. The calls of one
+    caller, and a job's outermost steps, come one after another unless `after` says otherwise.
+    """
 
     offsets: np.ndarray
     device: np.ndarray  # an index into the stations
     work: np.ndarray  # seconds, with its servers to itself
     held: np.ndarray | None = None  # servers that the step needs at once; None: one
     until: np.ndarray | None = None  # the last step through which it keeps them; None: itself
+    after: np.ndarray | None = None  # how many steps back the one is that it follows; or AT_ONCE, or IN_ORDER
 
     def __len__(self) -> int:
         return len(self.offsets) - 1
@@ -98,15 +96,19 @@ def replay(
     steps, jobs, pools = _lay_out(sources)
     _check_steps(stations, steps, jobs)
     thinkers = int(pools["users"].sum())
-    devices = _devices(stations, steps, thinkers)
+    station = steps["device"].copy()
+    devices, owners, tables = lay_out_queues(stations, steps, thinkers)
     heaps = np.empty(thinkers + len(steps), kernels.DUE)
-    changes = [(time, index, speed) for index, each in enumerate(stations) for time, speed in each.speeds]
+    changes = [(time, index, speed) for index, own in enumerate(owners) for time, speed in own.speeds]
     schedule = np.array([*sorted(changes, key=lambda change: change[0]), (math.inf, 0, 1)], kernels.CHANGE)
     most = len(jobs) + 1 if limit is None else int(limit)
     opens = _arrival_order(sources)
-    exhausted = kernels.run(devices, steps, jobs, pools, heaps, opens, schedule, float(horizon), most)
-    stuck = [each.name for each, head in zip(stations, devices["head"], strict=True) if head != kernels.NONE]
-    if stuck:
+    kernels.link(steps, jobs)
+    exhausted = kernels.run(devices, steps, jobs, pools, heaps, tables, opens, schedule, float(horizon), most)
+    steps["device"] = station
+    if stuck := {
+        own.name: 0 for own, head in zip(owners, devices["head"], strict=True) if head != kernels.NONE
+    }:
         raise DeadlockError(
             f"Deadlock at {', '.join(stuck)}: every server is held by a job that waits for another server. "
             "Add servers there, or lower the load."
@@ -119,9 +121,11 @@ def _lay_out(sources: Sequence[Open | Closed]) -> tuple[np.ndarray, np.ndarray, 
     from oplaws.queueing.kernels import JOB, NONE, POOL, STEP
 
     nan = math.nan
-    steps = np.array([(0, 1, nan, nan, nan, nan, 0, 0, NONE, NONE, 0)], STEP)
+    steps = np.array([(0, 1, nan, nan, nan, nan, 0, 0, 0, IN_ORDER, *[NONE] * 5, 0)], STEP)
     steps = steps.repeat(sum(len(source.jobs.work) for source in sources))
-    jobs = np.array([(0, nan, nan, 0, 0, 0)], JOB).repeat(sum(len(source.jobs) for source in sources))
+    jobs = np.array([(0, nan, nan, 0, 0, 0, NONE, 0)], JOB).repeat(
+        sum(len(source.jobs) for source in sources)
+    )
     pools = np.zeros(len(sources), POOL)
     first_step = first_job = 0
     for index, source in enumerate(sources):
@@ -134,6 +138,8 @@ def _lay_out(sources: Sequence[Open | Closed]) -> tuple[np.ndarray, np.ndarray, 
         own_steps["until"] = first_step + (np.arange(count) if given.until is None else given.until)
         if given.held is not None:
             own_steps["held"] = given.held
+        if given.after is not None:
+            own_steps["after"] = given.after
         own_jobs["source"] = index
         own_jobs["first"], own_jobs["end"] = first_step + given.offsets[:-1], first_step + given.offsets[1:]
         if isinstance(source, Closed) and source.users:
@@ -151,25 +157,10 @@ def _check_steps(stations: Sequence[Station], steps: np.ndarray, jobs: np.ndarra
         raise UsageError("Every step must name one of the stations.")
     if ((steps["until"] < np.arange(len(steps))) | (steps["until"] >= jobs["end"][steps["job"]])).any():
         raise UsageError("A step can keep its servers only until a later step of the same job.")
+    if (np.arange(len(steps)) - steps["after"] < jobs["first"][steps["job"]]).any():
+        raise UsageError("A step can follow only an earlier step of the same job.")
     if not ((steps["work"] >= 0) & (steps["work"] < math.inf) & (steps["held"] > 0)).all():
         raise UsageError("Every step needs finite work of 0 or more, and must hold more than 0 servers.")
-
-
-def _devices(stations: Sequence[Station], steps: np.ndarray, first_heap: int) -> np.ndarray:
-    from oplaws.queueing.kernels import DEVICE, NONE
-
-    devices = np.zeros(len(stations), DEVICE)
-    devices["servers"] = [station.servers for station in stations]
-    devices["free"] = [math.inf if station.shared else station.servers for station in stations]
-    devices["speed"], devices["share"], devices["due"], devices["head"] = 1, 1, math.inf, NONE
-    visits = np.bincount(steps["device"], minlength=len(stations))
-    devices["heap"] = first_heap + np.cumsum(visits) - visits
-    for step in steps[steps["held"] > devices["free"][steps["device"]]][:1]:
-        station = stations[step["device"]]
-        raise UnstableError(
-            f"A job needs {step['held']:g} servers at once, and {station.name} has {station.servers:g}."
-        )
-    return devices
 
 
 def _arrival_order(sources: Sequence[Open | Closed]) -> np.ndarray:

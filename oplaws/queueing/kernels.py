@@ -3,6 +3,8 @@
 Every device has a clock that counts the work done for each step in service: it runs at the device's speed,
 times the share of a server that each step gets. A step is due when that clock has advanced by its work,
 so one heap of due readings serves FCFS, processor sharing, delays and changes of speed alike.
+Where earlier steps are served ahead of later ones, the readings are kept in order of start instead, and each
+is moved as its step gains on the clock or falls behind.
 """
 
 import numpy as np
@@ -15,17 +17,19 @@ _ROUNDING = 1e-9  # fractions of servers, taken and given back, may not add up t
 STEP = np.dtype(
     [
         *((name, np.float64) for name in ("work", "held", "arrival", "start", "completion", "busy")),
-        ("job", np.int64),
-        ("until", np.int64),
-        ("next", np.int64),  # in the device's queue, and later among the steps released together
-        ("releases", np.int64),  # the first of the steps whose servers are freed when this one's work is done
-        ("device", np.int64),
+        *((name, np.int32) for name in ("job", "device", "until", "after")),
+        ("next", np.int32),  # in the device's queue
+        ("caller", np.int32),
+        ("first_call", np.int32),  # of those that begin when its own work is done
+        ("first_follower", np.int32),  # of those that begin when it completes
+        ("beside", np.int32),  # the next that begins at the same moment
+        ("pending", np.int32),  # calls that have yet to complete
     ]
 )
 JOB = np.dtype(
     [
         *((name, np.float64) for name in ("think_time", "arrival", "completion")),
-        *((name, np.int64) for name in ("source", "first", "end")),
+        *((name, np.int64) for name in ("source", "first", "end", "first_call", "pending")),
     ]
 )
 DEVICE = np.dtype(
@@ -34,12 +38,18 @@ DEVICE = np.dtype(
         ("free", np.float64),  # infinite where nothing queues
         ("working", np.float64),  # servers wanted by the steps at work
         ("speed", np.float64),
-        ("share", np.float64),
+        ("share", np.float64),  # of that speed, for each step in service
+        ("use", np.float64),  # the servers that each of them counts as using
+        ("in_turn", np.float64),
         ("since", np.float64),  # when the speed or the share last changed
         ("done", np.float64),  # the clock of work done, at that time
         ("used", np.float64),  # server-seconds used by each step in service, likewise
         ("due", np.float64),  # when the next step's work is done
         *((name, np.int64) for name in ("heap", "serving", "head", "tail")),
+        ("table", np.int64),  # where its total speeds begin, for 0, 1, 2 ... in service
+        ("most", np.int64),  # the last number in that table, or 0 where it has none
+        ("soonest", np.int64),  # the place of the step that is next due, where they are served in turn
+        ("holds", np.int64),  # whether a step keeps its server during its calls
     ]
 )
 POOL = np.dtype([("users", np.int64), ("next", np.int64), ("end", np.int64)])  # a source's unused closed jobs
@@ -94,57 +104,146 @@ def _pop(heaps: np.ndarray, base: int, size: int) -> int:
 
 
 @compiled
-def _settle(device: np.record, steps: np.ndarray, heaps: np.ndarray, now: float, speed: float) -> None:
+def link(steps: np.ndarray, jobs: np.ndarray) -> None:
+    """From each step's `until` and `after`, work out its caller and which steps it sets going."""
+    for number in range(len(jobs)):
+        job = jobs[number]
+        for index in range(job.first, job.end):
+            caller, before = index - 1 if index > job.first else NONE, NONE
+            while caller != NONE and steps[caller].until < index:
+                caller, before = steps[caller].caller, caller
+            step = steps[index]
+            step.caller = caller
+            step.after = before if step.after < 0 else index - step.after if step.after else NONE
+        for index in range(job.end - 1, job.first - 1, -1):
+            step = steps[index]
+            if step.after != NONE:
+                step.beside, steps[step.after].first_follower = steps[step.after].first_follower, index
+            elif step.caller != NONE:
+                step.beside, steps[step.caller].first_call = steps[step.caller].first_call, index
+            else:
+                step.beside, job.first_call = job.first_call, index
+            if step.caller != NONE:
+                steps[step.caller].pending += 1
+            else:
+                job.pending += 1
+
+
+@compiled
+def _gain(device: np.record, tables: np.ndarray, place: int) -> float:
+    """How much faster than the clock the step at that place works, where they are served in turn."""
+    added = tables[device.table + place + 1] - tables[device.table + place] if place < device.most else 0.0
+    return device.in_turn * (added - device.share)
+
+
+@compiled
+def _catch_up(device: np.record, heaps: np.ndarray, tables: np.ndarray, now: float) -> None:
+    """Bring the readings of steps that are served in turn up to the present."""
+    elapsed = now - device.since
+    if elapsed > 0:
+        for place in range(device.serving):
+            heaps[device.heap + place].key -= elapsed * device.speed * _gain(device, tables, place)
+        device.done += elapsed * device.share * device.speed
+        device.since, device.used = now, device.used + elapsed * device.use
+
+
+@compiled
+def _settle(
+    device: np.record, steps: np.ndarray, heaps: np.ndarray, tables: np.ndarray, now: float, speed: float
+) -> None:
     """Start the waiting steps that fit, in order, and work out when the device is next due."""
+    if device.in_turn:
+        _catch_up(device, heaps, tables, now)
     done = device.done + (now - device.since) * device.share * device.speed
-    used = device.used + (now - device.since) * device.share
+    used = device.used + (now - device.since) * device.use
     while device.head != NONE and steps[device.head].held <= device.free + _ROUNDING:
         step = steps[device.head]
         step.start, step.busy = now, -used
         device.free -= step.held
         device.working += step.held
-        _push(heaps, device.heap, device.serving, done + step.work, device.head)
+        if device.in_turn:
+            last = heaps[device.heap + device.serving]
+            last.key, last.item = done + step.work, device.head
+        else:
+            _push(heaps, device.heap, device.serving, done + step.work, device.head)
         device.serving += 1
         device.head = step.next
-    share = device.servers / device.working if device.working > device.servers else 1.0
-    if share != device.share or speed != device.speed:
-        device.since, device.done, device.used, device.share, device.speed = now, done, used, share, speed
+    share = use = device.servers / device.working if device.working > device.servers else 1.0
+    if device.most and device.serving:
+        share = tables[device.table + min(device.serving, device.most)] / device.serving
+    if share != device.share or use != device.use or speed != device.speed:
+        device.since, device.done, device.used = now, done, used
+        device.share, device.use, device.speed = share, use, speed
     device.due = np.inf
-    if device.serving > 0 and speed > 0:
+    if device.serving > 0 and speed > 0 and not device.in_turn:
         device.due = max(now, device.since + (heaps[device.heap].key - device.done) / (share * speed))
+    for place in range(device.serving if device.in_turn and speed > 0 else 0):
+        pace = max(share + _gain(device, tables, place), _ROUNDING**2) * speed
+        due = now + max(heaps[device.heap + place].key - done, 0) / pace
+        if due < device.due:
+            device.due, device.soonest = due, place
 
 
 @compiled
-def _finish(devices: np.ndarray, index: int, steps: np.ndarray, heaps: np.ndarray, now: float) -> int:
-    """End the work that is due at a device, free the servers held for it, and return its step."""
-    device = devices[index]
-    finished = _pop(heaps, device.heap, device.serving)
+def _finish(device: np.record, steps: np.ndarray, heaps: np.ndarray, tables: np.ndarray, now: float) -> int:
+    """End the work that is due at a device, and return its step, which still has its servers."""
+    if device.in_turn:
+        _catch_up(device, heaps, tables, now)
+        finished = heaps[device.heap + device.soonest].item
+        for place in range(device.heap + device.soonest, device.heap + device.serving - 1):
+            heaps[place] = heaps[place + 1]
+    else:
+        finished = _pop(heaps, device.heap, device.serving)
     step = steps[finished]
     device.serving -= 1
     device.working = device.working - step.held if device.serving else 0.0
-    step.busy = (step.busy + device.used + (now - device.since) * device.share) * step.held
-    step.next, steps[step.until].releases = steps[step.until].releases, finished
-    if step.until != finished:
-        _settle(device, steps, heaps, now, device.speed)
-    released = step.releases
-    while released != NONE:
-        holder = devices[steps[released].device]
-        holder.free += steps[released].held
-        steps[released].completion = now
-        _settle(holder, steps, heaps, now, holder.speed)
-        released = steps[released].next
+    step.busy = (step.busy + device.used + (now - device.since) * device.use) * step.held
     return finished
 
 
 @compiled
-def _enter(device: np.record, index: int, steps: np.ndarray, heaps: np.ndarray, now: float) -> None:
-    steps[index].arrival = now
-    if device.head == NONE:
-        device.head = index
-    else:
-        steps[device.tail].next = index
-    device.tail = index
-    _settle(device, steps, heaps, now, device.speed)
+def _enter(
+    devices: np.ndarray, index: int, steps: np.ndarray, heaps: np.ndarray, tables: np.ndarray, now: float
+) -> None:
+    """Queue a step, and those that begin beside it."""
+    while index != NONE:
+        device = devices[steps[index].device]
+        steps[index].arrival = now
+        if device.head == NONE:
+            device.head = index
+        else:
+            steps[device.tail].next = index
+        device.tail = index
+        _settle(device, steps, heaps, tables, now, device.speed)
+        index = steps[index].beside
+
+
+@compiled
+def _go_on(
+    devices: np.ndarray, index: int, steps: np.ndarray, heaps: np.ndarray, tables: np.ndarray, now: float
+) -> bool:
+    """After a step's work: make its calls, or else complete it and each caller that waited only for it.
+
+    Returns whether one of the job's outermost steps completed.
+    """
+    step = steps[index]
+    if step.first_call != NONE:
+        device = devices[step.device]
+        device.free += 0.0 if device.holds else step.held
+        _settle(device, steps, heaps, tables, now, device.speed)
+        _enter(devices, np.int64(step.first_call), steps, heaps, tables, now)
+        return False
+    while True:
+        device, step.completion = devices[step.device], now
+        device.free += step.held if device.holds or step.first_call == NONE else 0.0
+        _settle(device, steps, heaps, tables, now, device.speed)
+        _enter(devices, np.int64(step.first_follower), steps, heaps, tables, now)
+        if step.caller == NONE:
+            return True
+        step = steps[step.caller]
+        step.pending -= 1
+        if step.pending:
+            return False
 
 
 @compiled
@@ -162,6 +261,7 @@ def run(
     jobs: np.ndarray,
     pools: np.ndarray,
     heaps: np.ndarray,
+    tables: np.ndarray,
     opens: np.ndarray,
     changes: np.ndarray,
     horizon: float,
@@ -188,12 +288,13 @@ def run(
         if now == np.inf:
             return exhausted
         if now == changes[changed].time:
-            _settle(devices[changes[changed].device], steps, heaps, now, changes[changed].speed)
+            _settle(devices[changes[changed].device], steps, heaps, tables, now, changes[changed].speed)
             changed += 1
             continue
         if now == devices[soonest].due:
-            following = _finish(devices, soonest, steps, heaps, now) + 1
-            job = jobs[steps[following - 1].job]
+            finished = _finish(devices[soonest], steps, heaps, tables, now)
+            job = jobs[steps[finished].job]
+            job.pending -= _go_on(devices, finished, steps, heaps, tables, now)
         else:
             if now == opens[opened].key:
                 job = jobs[opens[opened].item]
@@ -201,10 +302,10 @@ def run(
             else:
                 job = jobs[_pop(heaps, np.int64(0), thinking)]
                 thinking -= 1
-            job.arrival, following = now, job.first
+            job.arrival = now
             limit -= 1
-        if following < job.end:
-            _enter(devices[steps[following].device], following, steps, heaps, now)
+            _enter(devices, job.first_call, steps, heaps, tables, now)
+        if job.pending:
             continue
         job.completion, pool = now, pools[job.source]
         if pool.next < pool.end:

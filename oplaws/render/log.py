@@ -9,6 +9,7 @@ from pyarrow import csv, parquet
 
 from oplaws.errors import UsageError
 from oplaws.files import replacing
+from oplaws.render.spreadsheet import guarded
 
 SUFFIXES = (".csv", ".csv.gz", ".parquet")
 _ROWS_AT_ONCE = 250_000
@@ -28,7 +29,7 @@ def write_log(visits: pa.Table, path: Path, time_unit: str) -> None:
             parquet.write_table(visits, file, compression="zstd")
         else:
             with pa.output_stream(file, "gzip" if path.suffix.lower() == ".gz" else None) as stream:
-                _write_csv(visits, stream, time_unit)
+                _write_csv(guarded(visits, "class", "device"), stream, time_unit)
 
 
 def _write_csv(visits: pa.Table, stream: pa.NativeFile, time_unit: str) -> None:

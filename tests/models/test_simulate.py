@@ -173,6 +173,11 @@ def test_short_service_times_get_nanoseconds_and_odd_names_get_quotes(tmp_path):
     assert set(log.completion - log.start) == {pd.Timedelta(250, "ns")}
 
 
+def test_a_name_that_a_spreadsheet_would_run_is_guarded(tmp_path):
+    oplaws.simulate(Model((JobClass("=1+1", 10.0),), (Device("@db", 0.01),)), tmp_path / "a.csv", jobs=5)
+    assert set(map(tuple, pd.read_csv(tmp_path / "a.csv")[["class", "device"]].values)) == {("'=1+1", "'@db")}
+
+
 def test_the_summary_says_when_each_fault_was_planted(cli, tmp_path):
     arguments = (
         "-o",

@@ -12,7 +12,8 @@ from pytest import approx
 import oplaws
 from oplaws.errors import UnstableError, UsageError
 from oplaws.queueing import replay_queue
-from oplaws.queueing.engine import Closed, DeadlockError, Jobs, Open, Station, replay
+from oplaws.queueing.engine import Closed, DeadlockError, Jobs, Open, replay
+from oplaws.queueing.stations import Station
 
 
 def single_steps(work, held=None):
