@@ -10,7 +10,7 @@ from click.testing import CliRunner
 
 import oplaws
 from oplaws.cli import COMMANDS, main
-from oplaws.prediction import replications
+from oplaws.fitting import replications
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]

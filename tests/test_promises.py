@@ -8,8 +8,8 @@ import pytest
 import oplaws
 import oplaws.queueing
 from oplaws.cli import COMMANDS, main
+from oplaws.fitting import replications
 from oplaws.options import Keywords
-from oplaws.prediction import replications
 from oplaws.render.prometheus import METRICS
 
 # These hold another command's result, or are keyed by the names of devices.

@@ -22,8 +22,9 @@ from oplaws.fitting.stratified_means import ANY_CLASS, FEWEST_IN_A_STRATUM
 from oplaws.measure.uncertainty import student
 from oplaws.models.latencies import MEAN, run
 from oplaws.models.model import ELSEWHERE
-from oplaws.queueing.engine import Closed, Open, Station
+from oplaws.queueing.engine import Closed, Open
 from oplaws.queueing.shapes import draw_by_slices
+from oplaws.queueing.stations import Station
 
 _STEPS = 2_000_000  # over all of the replays that set the limits
 _FEWEST_REPLAYS, _MOST_REPLAYS = 20, 80

@@ -5,10 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from oplaws.checking.verdicts import INCONCLUSIVE, Reason
-from oplaws.measure.capacity import offered_load
+from oplaws.measure.ceilings import offered_load
 from oplaws.measure.demands import does_other_work
 from oplaws.measure.measurement import Measurement
 from oplaws.measure.visits import RUNNING
+from oplaws.records import UNTIMED
 from oplaws.units import percent
 
 SATURATED = 0.97
@@ -42,10 +43,13 @@ def unanswered(measurement: Measurement) -> Iterator[Reason]:
         if device.facts.pairing != "logged" or not visits.whole.any():
             continue
         overdue = measurement.windows.end - visits.arrival > visits.response[visits.whole].max()
-        hung = np.count_nonzero(overdue & (visits.outcome == RUNNING))
-        if hung > max(_UNANSWERED * len(visits), _FEWEST_UNANSWERED):
+        sampled = len(visits) / measurement.left_out.kept[device.name]
+        untimed = sampled * measurement.left_out.count(UNTIMED, device.name)
+        hung = np.count_nonzero(overdue & (visits.outcome == RUNNING)) + untimed
+        if hung > max(_UNANSWERED * (len(visits) + untimed), _FEWEST_UNANSWERED):
             message = (
-                f"{percent(hung / len(visits))} of the visits to {device.name} never finished, so the "
-                "latency of the rest says little. Look for requests that hang, or completions not logged."
+                f"{percent(hung / (len(visits) + untimed))} of the visits to {device.name} never finished, "
+                "so the latency of the rest says little. Look for requests that hang, or completions not "
+                "logged."
             )
             yield Reason(INCONCLUSIVE, message, device.name, rank=0)

@@ -13,10 +13,11 @@ from oplaws.cli.shared import json_option, limit_option, measure_options, show
 @click.option("--rate", metavar="RATE", help="Requests a second; a list or a range sweeps.")
 @click.option("--users", metavar="N", help="Users of a closed load; a list or a range sweeps.")
 @click.option("--with-servers", metavar="[NAME=]N", multiple=True, help="Servers that a device would have.")
+@click.option("--with-instances", metavar="[NAME=]N", multiple=True, help="Hosts or pods that it would have.")
 @click.option("--speed", metavar="[NAME=]TIMES", multiple=True, help="How many times as fast it would be.")
 @limit_option
 @click.option(
-    "--find", metavar="load|servers[=NAME]", help="The most load, or the fewest servers, within --limit."
+    "--find", metavar="WHAT[=NAME]", help="Within --limit: the most load, or the fewest servers or instances."
 )
 @json_option
 @measure_options

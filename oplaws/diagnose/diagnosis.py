@@ -35,7 +35,8 @@ def diagnose(measurement: Measurement) -> Diagnosis:
     demands = {device.name: found for device in measurement.distinct if (found := class_demands(device))}
     audits = audit(measurement)
     findings = [result.finding() for result in audits if not result.holds]
-    findings += find_anomalies(measurement, limit) + missing_data(measurement, limit, fits, demands)
+    if limit.scaling is None:  # whose rows are no history
+        findings += find_anomalies(measurement, limit) + missing_data(measurement, limit, fits, demands)
     findings.sort(key=lambda finding: SEVERITIES.index(finding.severity))
     steps = routes(measurement.sample, measurement.paths) if measurement.sample.visits.job.any() else []
     answer = bottleneck(measurement, limit, findings)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 
 from oplaws.fitting.fitted import CLASS, MISFIT, Fitted
+from oplaws.fitting.whole_requests import ALL_SERVICES
 from oplaws.measure.demands import does_other_work
 from oplaws.measure.measurement import Measurement
 from oplaws.models.latencies import MEAN
@@ -45,6 +46,16 @@ def _of_devices(fitted: Fitted, measurement: Measurement) -> Iterator[str]:
                 f"Much of the busy time of {device.name} seems to be other work. It is taken to grow with "
                 "the load, so its ceiling here is too low."
             )
+    for device in (device for device in measurement.distinct if device.hot_instance):
+        yield (
+            f"The instances of {device.name} are loaded unevenly in the log. Predictions take them "
+            "as balanced."
+        )
+    if ALL_SERVICES in fitted.evidence.devices:
+        yield (
+            "Requests slow each other more than any one service explains, so the services are taken as one "
+            "pool. For a prediction of each, give their servers with --servers."
+        )
     for name in (device.name for device in fitted.model.devices if fitted.observed(device.name).held > 1):
         yield (
             f"Jobs at {name} hold many servers, so its service time is core time. `solve` and `simulate` "
@@ -66,11 +77,17 @@ def _of_the_load(fitted: Fitted) -> Iterator[str]:
     if pattern.rates:
         yield (
             f"{LOAD_CHANGED} from {rate(pattern.rates[0])} to {rate(pattern.rates[1])}, and predictions "
-            "are means over such a period. For the peak, fit it alone with --from and --to."
+            "are means over such a period, unless --rate gives a steady load."
         )
 
 
 def _of_latency(fitted: Fitted) -> Iterator[str]:
+    if tested := fitted.evidence.validation:
+        yield (
+            f"As a test, the lighter loads alone predict {duration(tested.predicted)} at the heaviest, "
+            f"{rate(tested.throughput)}, where {duration(tested.measured)} was measured: an error of "
+            f"{math.expm1(tested.error):+.0%}. Intervals at heavier loads are widened by that."
+        )
     logged, modelled = fitted.whole_jobs.latency[MEAN], fitted.whole_jobs.replayed[MEAN]
     for device in fitted.model.devices:
         if device.name == ELSEWHERE and logged > 0:
@@ -83,10 +100,7 @@ def _of_latency(fitted: Fitted) -> Iterator[str]:
     elif fitted.logged_jobs.jobs.held is not None:
         yield "Jobs hold many servers, and are started strictly in turn."
     elif fitted.logged_jobs.comes_in_spells:
-        yield "Long jobs come in spells. Predictions from the log keep them, and a model file does not."
-    pools = [device.name for device in fitted.model.devices if device.calls and device.capacity < math.inf]
-    if pools and modelled > (1 + MISFIT) * logged:
-        yield f"Calls are replayed one at a time, so the workers of {pools[0]} run out too soon."
+        yield "Slow requests cluster in time. Predictions from the log keep that, and a model file does not."
     if abs(modelled - logged) > MISFIT * logged:
         cause = "work overlaps, or is more even" if modelled > logged else "it misses some of the waiting"
         yield (

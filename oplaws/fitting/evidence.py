@@ -10,12 +10,16 @@ from typing import Any
 
 import numpy as np
 
+from oplaws.arithmetic import divide
 from oplaws.fitting.service_shape import Shape
 from oplaws.fitting.stratified_means import Means
-from oplaws.models.latencies import STATISTICS, unknown_latency
+from oplaws.models.file import arrival_keys
+from oplaws.models.latencies import MEAN, STATISTICS, unknown_latency
+from oplaws.models.model import Bursts
 from oplaws.models.toml import Entry
 
 _DIGITS = 6
+_SLOWING = "rows of [service_time, demand, units, in_turn]"
 _STRATA = "rows of [class, number found, count, mean, deviation]"
 
 
@@ -36,7 +40,13 @@ class Observed:
     replayed: np.ndarray = field(
         default_factory=unknown_latency
     )  # what the model gives under the log's own load
-    service: Means | None = None  # of the visits that did not fail, by class
+    simulated: np.ndarray = field(default_factory=unknown_latency)  # likewise, from jobs that it draws itself
+    ceiling: tuple[float, ...] = ()  # the 90% interval of the jobs a second at which it saturates
+    slowing: tuple[float, ...] = ()  # as it was fitted: see `extremes`
+    # The strongest and the weakest slowing that the log allows. Each is a service time, and then the demand,
+    # units and in_turn of contention. For a table, they are resampled fits with the coefficients of its law.
+    extremes: tuple[tuple[float, ...], ...] = ()
+    service: Means | None = None  # the work of the visits that were served, by class
     roots: Means | None = None  # of their square roots, which a long tail sways less
     class_shape: Shape = ()  # of those service times, each relative to its class's mean
     response: Means | None = None  # by class, and by the number found on arrival
@@ -46,17 +56,47 @@ class Observed:
 
 
 @dataclass(frozen=True)
+class Validation:
+    """The mean response at a log's heaviest load, against that of a fit to its lighter loads alone."""
+
+    throughput: float
+    measured: float
+    predicted: float
+
+    @property
+    def error(self) -> float:
+        """As a logarithm."""
+        return math.log(self.predicted / self.measured)
+
+
+@dataclass(frozen=True)
 class Evidence:
     """Empty for a model that was written by hand, which is then taken as exact."""
 
     requests: float = math.nan
     seconds: float = math.nan
     failed: float = math.nan  # the share of the requests that failed or were dropped
+    refused: float = math.nan  # likewise, of those that got a client error
     users: float = math.nan
     arrivals: str | None = None
+    steady: Mapping[str, Any] | None = None  # where the load changed: the keys of its class, had it not
+    withheld: str | None = None  # why the log supports no ceiling
+    validation: Validation | None = None
     notes: tuple[str, ...] = ()
     system: Observed = field(default_factory=Observed)
     devices: Mapping[str, Observed] = field(default_factory=dict)
+
+
+def corrected(latency: np.ndarray, observed: Observed) -> np.ndarray:
+    """A modelled latency, with what the model got wrong of the log itself.
+
+    Time that it missed, such as the network's, is added. Where it overshot, it is scaled down. Percentiles
+    that could not be compared move in proportion to the mean.
+    """
+    missed = observed.latency - observed.replayed
+    moved = np.where(missed >= 0, latency + missed, latency * divide(observed.latency, observed.replayed))
+    as_the_mean = np.nan_to_num(divide(moved[..., [MEAN]], latency[..., [MEAN]]), nan=1)
+    return np.where(np.isnan(moved), latency * as_the_mean, moved)
 
 
 def to_table(value: Any) -> Any:
@@ -64,7 +104,7 @@ def to_table(value: Any) -> Any:
     if isinstance(value, Means):
         rows = [[*key, *stratum] for key, stratum in value.strata.items()]
         return to_table({"count": value.count, "inflation": value.inflation, "strata": rows})
-    if isinstance(value, Evidence | Observed):
+    if isinstance(value, Evidence | Observed | Validation | Bursts):
         value = vars(value)
     if isinstance(value, Mapping):
         known = {key: item for key, item in value.items() if not _is_unknown(item)}
@@ -77,22 +117,32 @@ def to_table(value: Any) -> Any:
 def rounded(value: float) -> float:
     """To as many digits as a fit can mean."""
     short = float(f"{value:.{_DIGITS}g}")
-    return int(short) if short.is_integer() and abs(short) < 1e15 else short
+    return int(short) if math.isfinite(short) and short.is_integer() and abs(short) < 1e15 else short
 
 
 def from_table(entry: Entry) -> Evidence:
     """The inverse of `to_table`. Keys that it does not know are the user's own, and are passed over."""
     given = entry.table()
     numbers: dict[str, Any] = {
-        k: given[k].number() for k in ("requests", "seconds", "failed", "users") if k in given
+        k: given[k].number() for k in ("requests", "seconds", "failed", "refused", "users") if k in given
     }
     return Evidence(
         **numbers,
         arrivals=str(given["arrivals"].value) if "arrivals" in given else None,
+        withheld=str(given["withheld"].value) if "withheld" in given else None,
+        steady=arrival_keys(given["steady"]) if "steady" in given else None,
+        validation=_validation(given["validation"]) if "validation" in given else None,
         notes=tuple(str(note.value) for note in entry.child("notes", []).items("a list of sentences")),
         system=_observed(entry.child("system", {})),
         devices={name: _observed(each) for name, each in entry.child("devices", {}).table().items()},
     )
+
+
+def _validation(entry: Entry) -> Validation:
+    values = [entry.child(each.name).number() for each in fields(Validation)]
+    if not all(values):
+        raise entry.unlike("numbers above 0")
+    return Validation(*values)
 
 
 def _is_unknown(value: Any) -> bool:
@@ -104,10 +154,16 @@ def _is_unknown(value: Any) -> bool:
 def _observed(entry: Entry) -> Observed:
     values: dict[str, Any] = {}
     for name, each in entry.table([f.name for f in fields(Observed)]).items():
-        if name in ("latency", "latency_error", "replayed"):
+        if name in ("latency", "latency_error", "replayed", "simulated"):
             values[name] = np.array(_numbers(each, len(STATISTICS), f"numbers for {', '.join(STATISTICS)}"))
         elif name in ("service", "roots", "response", "visits", "demands"):
             values[name] = _means(each)
+        elif name == "ceiling":
+            values[name] = tuple(_numbers(each, 2, "[low, high]"))
+        elif name == "slowing":
+            values[name] = _slowing(each)
+        elif name == "extremes":
+            values[name] = tuple(map(_slowing, each.items(_SLOWING)))
         elif name == "class_shape":
             values[name] = tuple(
                 tuple(_numbers(pair, 2, "[share, value] pairs")) for pair in each.items("pairs")
@@ -115,6 +171,13 @@ def _observed(entry: Entry) -> Observed:
         else:
             values[name] = str(each.value) if name == "servers_source" else _number(each)
     return Observed(**values)
+
+
+def _slowing(entry: Entry) -> tuple[float, ...]:
+    row = tuple(each.number() for each in entry.items(_SLOWING))
+    if len(row) not in (3, 4) or not row[0] or (len(row) == 4 and not (row[2] >= 1 >= row[3])):
+        raise entry.unlike(_SLOWING)
+    return row
 
 
 def _means(entry: Entry) -> Means:

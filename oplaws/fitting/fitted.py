@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from oplaws.fitting.evidence import Evidence, Observed
 from oplaws.fitting.logged_jobs import LoggedJobs
 from oplaws.models.latencies import MEAN, STATISTICS
 from oplaws.models.model import Model
+from oplaws.models.workload import stations
+from oplaws.queueing.stations import Station
+from oplaws.units import quoted
 
 CLASS = "all"  # a fit's one class of jobs
 MISFIT = 0.2  # how far a model may be from its own log and still describe it
@@ -26,6 +29,7 @@ class Fitted:
     evidence: Evidence
     logged_jobs: LoggedJobs | None = None  # its devices are the model's, in the same order
     gaps: np.ndarray | None = None  # between jobs' arrivals, unless they are steady and Poisson
+    steady_gaps: np.ndarray | None = None  # the same with any changes of load evened out; None if Poisson
     arrivals: ArrivalPattern = UNKNOWN_ARRIVALS
     replayable: bool = False  # every job was logged, with stamps fine enough to replay it
 
@@ -33,17 +37,21 @@ class Fitted:
         """The evidence of a device, which is empty where it was written by hand."""
         return self.evidence.devices.get(device, Observed())
 
+    def stations(self, model: Model) -> list[Station]:
+        """Of its model, or of that with a change."""
+        return stations(model, self.logged_jobs.reentrant if self.logged_jobs else ())
+
     @property
     def beside(self) -> dict[str, Observed]:
-        """CPUs and disks whose time is inside that of the model's devices. They can still saturate."""
-        modelled = {device.name for device in self.model.devices}
+        """CPUs and disks that do not limit the logged system, but would saturate once it could take more."""
+        modelled = {name for device in self.model.devices for name in (device.name, device.inner_name)}
         return {
             name: observed
             for name, observed in self.evidence.devices.items()
             if name not in modelled
             and observed.demands
             and observed.demand > 0
-            and 1 <= observed.servers < math.inf
+            and 0 < observed.servers < math.inf
         }
 
     @property
@@ -55,8 +63,10 @@ class Fitted:
     @property
     def whole_jobs(self) -> Observed:
         """Their evidence. Where only devices log latencies, the sums over a job's visits stand in."""
-        if self.evidence.system.latency[MEAN] >= 0:
-            return self.evidence.system
+        system = self.evidence.system
+        if system.latency[MEAN] >= 0:
+            drawn = self.logged_jobs is None and system.simulated[MEAN] >= 0
+            return replace(system, replayed=system.simulated) if drawn else system
         latency, replayed = np.zeros((2, len(STATISTICS)))
         for device in self.model.devices:
             observed = self.observed(device.name)
@@ -67,25 +77,31 @@ class Fitted:
         return Observed(latency=latency, replayed=replayed)
 
     def require_capacity(self) -> None:
-        """Refuse to go on where nothing in the model can saturate."""
-        if not any(device.capacity < math.inf for device in self.model.devices):
+        """Refuse to go on where nothing in the model can saturate, and the log vouches for no load."""
+        if not (
+            self.evidence.system.ceiling or any(each.top_speed < math.inf for each in self.model.devices)
+        ):
             name = self.model.devices[0].name
             raise InputError(
                 f"Nothing can be predicted: no device has both a service time and a number of servers. Give "
-                f"--servers {name}=N, log when service starts, or add sar output from the same period."
+                f"--servers {quoted(name + '=N')}, log when service starts, or add sar output from the "
+                "same period."
             )
 
     def holds_waiting(self, device: str) -> bool:
         """Whether the model's service time for a device is the response time that was logged."""
         observed = self.observed(device)
+        if self.model.device(device).slowing:
+            return False
         return (
             self.model.device(device).servers is None and observed.latency[MEAN] > 0 and not observed.service
         )
 
     def require_service_times(self, devices: Iterable[str], what: str) -> None:
         """Refuse servers for a device whose queueing would then be counted twice."""
-        for name in filter(self.holds_waiting, devices):
+        own = {device.name for device in self.model.devices}
+        for name in filter(self.holds_waiting, (name for name in devices if name in own)):
             raise InputError(
                 f"{what}: only response times are known for {name}, and they include waiting. Fit its log "
-                f"with --servers {name}=N, the number that it had then."
+                f"with --servers {quoted(name + '=N')}, the number that it had then."
             )

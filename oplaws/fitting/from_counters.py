@@ -4,11 +4,13 @@ import math
 from dataclasses import replace
 
 from oplaws.errors import UnstableError
+from oplaws.fitting.devices import with_contention
 from oplaws.fitting.evidence import rounded
 from oplaws.measure import devices as measured
 from oplaws.measure.measurement import Measurement
-from oplaws.models.model import ELSEWHERE, Device, JobClass, Model
+from oplaws.models.model import ELSEWHERE, PS, Device, JobClass, Model
 from oplaws.models.solution import solve_model
+from oplaws.records import SYSTEM
 
 _WORTH_A_DEVICE = 0.005  # utilization
 _WORTH_A_DELAY = 0.05  # the share of the response time that no device explains
@@ -27,6 +29,18 @@ def counted_devices(measurement: Measurement) -> list[measured.Device]:
     ]
 
 
+def slowed_services(measurement: Measurement) -> list[Device]:
+    """The one service whose counters show it slowing under load for some reason other than a counted CPU."""
+    found = [
+        (measurement.device(name), each) for name, each in measurement.contention.items() if name != SYSTEM
+    ]
+    return [
+        with_contention(Device(d.name, rounded(each.shared.work), servers=None, instances=d.instances), each)
+        for d, each in found
+        if each.shared and len(found) == 1 and abs(d.mean.visit_ratio - 1) < 0.05
+    ]
+
+
 def job_throughput(measurement: Measurement, counted: list[measured.Device]) -> float:
     """Where no jobs are counted, each visit to any of the devices is one."""
     throughput = measurement.system.mean.throughput
@@ -35,6 +49,8 @@ def job_throughput(measurement: Measurement, counted: list[measured.Device]) -> 
 
 def counter_model(measurement: Measurement, counted: list[measured.Device], jobs: JobClass) -> Model:
     """The devices, and a delay for whatever they leave of the jobs' response time."""
+    if slowed := slowed_services(measurement):
+        return Model((jobs,), tuple(slowed))
     throughput = job_throughput(measurement, counted)
     model = Model((jobs,), tuple(_device(device, throughput) for device in counted))
     try:
@@ -48,7 +64,11 @@ def _device(device: measured.Device, throughput: float) -> Device:
     visits = next(v for v in (mean.visit_ratio, mean.throughput / throughput, 1) if v > 0)
     service_time = mean.demand / visits if mean.demand > 0 else mean.service_time
     servers = None if math.isnan(device.servers) else device.servers
-    return Device(device.name, rounded(service_time), rounded(visits), servers)
+    fractional = servers is not None and servers < math.inf and servers / device.instances % 1 > 0
+    discipline = PS if fractional else None
+    return Device(
+        device.name, rounded(service_time), rounded(visits), servers, discipline, instances=device.instances
+    )
 
 
 def _with_delay(model: Model, response_time: float) -> Model:

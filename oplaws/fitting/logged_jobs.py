@@ -1,17 +1,21 @@
 """The jobs of a log, as steps that the engine can replay."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from oplaws.fitting.work import logged_work
 from oplaws.measure.measurement import Measurement
 from oplaws.measure.routing import Paths
 from oplaws.measure.uncertainty import inflation
-from oplaws.measure.visits import FAILED
+from oplaws.measure.visits import OK, Visits, grouped
 from oplaws.models.model import ELSEWHERE
-from oplaws.queueing.engine import Jobs
+from oplaws.queueing.engine import AT_ONCE, Jobs
+from oplaws.queueing.sharing import Sharing
 
+_SKEW = 0.1  # of a visit's time, by which it may seem to begin before the one that it follows has ended
 _WORTH_KEEPING = 0.01  # the share of job time that must be spent elsewhere
 _SPELLS = 3.0  # the variance of a mean, over that of independent values; chance passes it once in 100,000
 _FEWEST_FOR_SPELLS = 200
@@ -21,7 +25,7 @@ _FEWEST_FOR_SPELLS = 200
 class LoggedJobs:
     """Jobs in order of arrival, and their steps with each caller before what it calls.
 
-    A step's work is its whole response where its service time is unknown.
+    A step's work is what it would have taken alone; or its whole response, where nothing tells that.
     """
 
     devices: tuple[str, ...]
@@ -32,6 +36,9 @@ class LoggedJobs:
     step_class: np.ndarray
     step_failed: np.ndarray
     step_response: np.ndarray
+    reentrant: tuple[
+        str, ...
+    ] = ()  # devices that are called during their own calls, so cannot be holding servers
 
     @cached_property
     def comes_in_spells(self) -> bool:
@@ -52,11 +59,23 @@ def take(jobs: Jobs, chosen: np.ndarray) -> Jobs:
     steps = np.arange(offsets[-1]) + shift
     held = None if jobs.held is None else jobs.held[steps]
     until = None if jobs.until is None else jobs.until[steps] - shift
-    return Jobs(offsets, jobs.device[steps], jobs.work[steps], held, until)
+    return Jobs(
+        offsets,
+        jobs.device[steps],
+        jobs.work[steps],
+        held,
+        until,
+        None if jobs.after is None else jobs.after[steps],
+    )
 
 
-def logged_jobs_of(measurement: Measurement) -> LoggedJobs | None:
-    """The sample's whole jobs, or None where single visits were not logged."""
+def logged_jobs_of(
+    measurement: Measurement, sharing: Mapping[str, Sharing] | None = None
+) -> LoggedJobs | None:
+    """The sample's whole jobs, or None where single visits were not logged.
+
+    `sharing` stands in for what the measurement itself shows of those devices.
+    """
     paths = _whole_jobs(measurement)
     if not len(paths.first):
         return None
@@ -64,18 +83,22 @@ def logged_jobs_of(measurement: Measurement) -> LoggedJobs | None:
     visits, job, steps = paths.visits[order], paths.job[order], np.arange(len(order))
     codes, device = np.unique(visits.device, return_inverse=True)
     names = [measurement.sample.labels.devices[code] for code in codes]
-    timed = np.array(
-        [measurement.device(name).totals.service_source in ("logged", "recovered") for name in names]
-    )
-    work = np.where(timed[device] & np.isfinite(visits.service), visits.service, visits.response)
+    work = np.empty(len(visits))
+    for index, rows in grouped(device):
+        name = names[index]
+        work[rows] = logged_work(
+            measurement.device(name), visits[rows], measurement, (sharing or {}).get(name)
+        )
     first = np.flatnonzero(np.diff(job, prepend=-1))
     arrival = np.minimum.reduceat(visits.arrival, first)
     response = np.maximum.reduceat(visits.completion, first) - arrival
 
-    outermost = np.flatnonzero(caller < 0)
-    follows = outermost[1:][job[outermost[1:]] == job[outermost[:-1]]]
-    before = outermost[np.searchsorted(outermost, follows) - 1]
-    pause = np.maximum(visits.arrival[follows] - visits.completion[before], 0)
+    before = _predecessors(visits, job, caller)
+    ready = np.where(
+        before >= 0, visits.completion[before], np.repeat(arrival, np.diff(first, append=len(job)))
+    )
+    follows = np.flatnonzero((caller < 0) & ((before >= 0) | (visits.arrival > ready)))
+    pause = np.maximum(visits.arrival[follows] - ready[follows], 0)
     if pause.sum() <= _WORTH_KEEPING * response.sum():
         follows, pause = follows[:0], pause[:0]
 
@@ -86,9 +109,15 @@ def logged_jobs_of(measurement: Measurement) -> LoggedJobs | None:
     held = with_pauses(visits.held, 1.0) if (visits.held != 1).any() else None
     below = with_pauses(_descendants(caller), 0)
     until = np.arange(len(steps) + len(follows)) + below if below.any() else None
-    jobs = Jobs(
-        np.append(0, np.cumsum(sizes)), with_pauses(device, len(names)), with_pauses(work, pause), held, until
-    )
+    after = None
+    if (before != _previous_sibling(job, caller)).any():
+        place = steps + np.searchsorted(follows, steps, side="right")  # once the pauses are in
+        back = np.where(before >= 0, place - place[before], AT_ONCE)
+        after = with_pauses(
+            np.where(np.isin(steps, follows), 1, back), np.maximum(back[follows] - 1, AT_ONCE)
+        )
+    offsets = np.append(0, np.cumsum(sizes))
+    jobs = Jobs(offsets, with_pauses(device, len(names)), with_pauses(work, pause), held, until, after)
     return LoggedJobs(
         (*names, *[ELSEWHERE] * bool(len(follows))),
         measurement.sample.labels.classes,
@@ -96,9 +125,43 @@ def logged_jobs_of(measurement: Measurement) -> LoggedJobs | None:
         arrival,
         response,
         with_pauses(visits.job_class, visits.job_class[follows]),
-        with_pauses(visits.outcome == FAILED, False),
+        with_pauses(visits.outcome != OK, False),
         with_pauses(visits.response, pause),
+        tuple(names[index] for index in _on_circles(device, caller)),
     )
+
+
+def _previous_sibling(job: np.ndarray, caller: np.ndarray) -> np.ndarray:
+    """The visit before each that has the same caller, or -1."""
+    family = np.where(caller >= 0, caller, len(caller) + job)
+    order, previous = np.argsort(family, kind="stable"), np.full(len(caller), -1)
+    same = family[order[1:]] == family[order[:-1]]
+    previous[order[1:][same]] = order[:-1][same]
+    return previous
+
+
+def _predecessors(visits: Visits, job: np.ndarray, caller: np.ndarray) -> np.ndarray:
+    """For each visit, the last with the same caller to have ended when it began; or -1 if none had."""
+    before, begins = _previous_sibling(job, caller), visits.arrival + _SKEW * visits.response + 1e-9
+    overlapping = np.flatnonzero((before >= 0) & (visits.completion[before] > begins))
+    if len(overlapping):
+        family = np.where(caller >= 0, caller, len(caller) + job)
+        ends = family + 1j * visits.completion  # NumPy orders these by one part and then the other
+        order = np.argsort(ends, kind="stable")
+        last = order[np.searchsorted(ends[order], (family + 1j * begins)[overlapping], side="right") - 1]
+        ended = (family[last] == family[overlapping]) & (visits.completion[last] <= begins[overlapping])
+        before[overlapping] = np.where(ended & (last < overlapping), last, -1)
+    return before
+
+
+def _on_circles(device: np.ndarray, caller: np.ndarray) -> list[int]:
+    """The devices from which calls lead back to themselves."""
+    count = int(device.max()) + 1
+    reaches = np.zeros((count, count), bool)
+    reaches[device[caller[caller >= 0]], device[caller >= 0]] = True
+    for through in range(count):
+        reaches |= reaches[:, [through]] & reaches[through]
+    return np.flatnonzero(reaches.diagonal()).tolist()
 
 
 def _whole_jobs(measurement: Measurement) -> Paths:

@@ -10,6 +10,9 @@ from oplaws.fitting.evidence import Evidence, Observed
 from oplaws.fitting.logged_jobs import LoggedJobs
 from oplaws.fitting.service_shape import Shape, shape
 from oplaws.fitting.stratified_means import Means
+from oplaws.fitting.work import has_work, logged_work
+from oplaws.measure.capacity import Capacity
+from oplaws.measure.ceilings import ceiling_of
 from oplaws.measure.devices import Device
 from oplaws.measure.measurement import Measurement
 from oplaws.measure.service import found_on_arrival
@@ -23,11 +26,13 @@ _FEWEST_IN_A_BATCH = 10
 _FEW_BATCHES = 1.15  # Student's t over the normal, for that many
 
 
-def observe(measurement: Measurement, logged_jobs: LoggedJobs | None, throughput: float) -> Evidence:
+def observe(
+    measurement: Measurement, logged_jobs: LoggedJobs | None, throughput: float, limit: Capacity
+) -> Evidence:
     """All of the evidence but what a replay adds. `throughput` is that of the model's jobs."""
     jobs = measurement.system.mean
     devices = {device.name: _device(device, measurement, throughput) for device in measurement.devices}
-    system = _from_counters(measurement.system)
+    system = replace(_from_counters(measurement.system), ceiling=limit.interval or ())
     if logged_jobs:
         system = replace(system, **_latency(logged_jobs.response))
         for index, name in enumerate(logged_jobs.devices):
@@ -38,7 +43,14 @@ def observe(measurement: Measurement, logged_jobs: LoggedJobs | None, throughput
     failed = float(divide(jobs.failures + jobs.drops, ended))
     records = measurement.system.totals.overall.sum("records") or ended
     return Evidence(
-        records, float(measurement.seconds.sum()), failed, measurement.users, system=system, devices=devices
+        records,
+        float(measurement.seconds.sum()),
+        failed,
+        limit.lost.refused if failed >= 0 else math.nan,
+        measurement.users,
+        withheld=limit.withheld,
+        system=system,
+        devices=devices,
     )
 
 
@@ -66,13 +78,17 @@ def _from_counters(device: Device) -> Observed:
         mean.visit_ratio,
         mean.demand,
         waiting_time=mean.waiting_time,
-        latency=np.array([mean.response_time, *unknown]),
+        latency=np.array(
+            [mean.response_time, *(getattr(mean, f"response_time_{p}") for p in STATISTICS[1:])]
+        ),
         latency_error=np.array([error, *unknown]),
     )
 
 
 def _device(device: Device, measurement: Measurement, throughput: float) -> Observed:
     observed = replace(_from_counters(device), servers_source=device.setup.servers_source)
+    if (ends := ceiling_of(device, measurement).interval)[0] > 0:
+        observed = replace(observed, ceiling=ends)
     ratios, classes = device.by_window.ratios(), measurement.sample.labels.classes
     visits = measurement.sample.at(device.name)
     if device.totals.service_source == "counters" and not device.overlaps:
@@ -83,9 +99,10 @@ def _device(device: Device, measurement: Measurement, throughput: float) -> Obse
     held = float(visits.held[visits.held > 0].mean()) if (visits.held > 1).any() else math.nan
     observed = replace(observed, held=held, **_latency(visits.response[visits.whole]))
     good = visits.outcome == OK
-    timed = good & np.isfinite(visits.service)
-    if device.totals.service_source in ("logged", "recovered") and timed.any():
-        times, job_class = visits.service[timed], visits.job_class[timed]
+    whole = visits[visits.whole]
+    timed = (whole.outcome == OK) & (np.isfinite(whole.service) | np.isnan(whole.service).all())
+    if has_work(device, measurement) and timed.any():
+        times, job_class = logged_work(device, whole, measurement)[timed], whole.job_class[timed]
         service, roots = (Means.of(values, job_class, classes) for values in (times, np.sqrt(times)))
         observed = replace(observed, service=service, roots=roots, class_shape=class_shape(times, job_class))
     if good.any():

@@ -7,6 +7,7 @@ from oplaws.fitting.evidence import from_table
 from oplaws.fitting.fit import fit_model
 from oplaws.fitting.fitted import Fitted
 from oplaws.measure.measurement import measure_sources
+from oplaws.measure.services import one_service
 from oplaws.models import file
 from oplaws.models.change import Change, by_device
 from oplaws.models.toml import Entry
@@ -24,7 +25,7 @@ def is_model_file(sources: list[str]) -> bool:
 def fitted_from(sources: list[str], options: Options) -> Fitted:
     """Fit logs, or load a model file with the evidence that it carries. `--servers` overrides the file's."""
     if not is_model_file(sources):
-        return fit_model(measure_sources(sources, options))
+        return fit_model(one_service(measure_sources(sources, options)))
     model = file.load(sources[0])
     evidence = from_table(Entry(dict(model.measured), sources[0], ("measured",)))
     servers = by_device(options.servers, model, "--servers")

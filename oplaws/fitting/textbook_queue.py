@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from oplaws.fitting.arrivals import ArrivalPattern, arrival_pattern
 from oplaws.fitting.service_shape import is_constant, is_exponential
-from oplaws.measure.capacity import offered_load
+from oplaws.measure.ceilings import offered_load
 from oplaws.measure.devices import Device
 from oplaws.measure.measurement import Measurement
 from oplaws.queueing import waiting_time
@@ -46,13 +46,19 @@ def holds_many(device: Device, measurement: Measurement) -> bool:
 
 def fit_queue(device: Device, measurement: Measurement) -> QueueFit:
     """M/M/m where service times look exponential or were not logged, and otherwise M/G/m."""
-    mean, servers = device.mean, device.servers
+    mean, servers = device.mean, device.servers / device.instances  # one instance stands for all
     arrivals = arrival_pattern(device, measurement.sample)
     shared = shares_processor(device, measurement)
+    if (contention := measurement.contention.get(device.name)) and contention.shared:
+        return QueueFit("its requests slow each other, which no single-queue formula allows", arrivals)
     if not mean.service_time > 0:
         return QueueFit("its service time is unknown", arrivals)
     if math.isnan(servers):
         return QueueFit("its number of servers is unknown", arrivals)
+    if servers < math.inf and servers % 1:
+        return QueueFit("its number of servers is not whole", arrivals)
+    if device.hot_instance:
+        return QueueFit("its instances are loaded unevenly", arrivals)
     if holds_many(device, measurement):
         return QueueFit("its jobs hold many servers at once, which no single-queue formula allows", arrivals)
     if holds_while_idle(device) and not shared:

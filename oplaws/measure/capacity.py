@@ -1,33 +1,30 @@
-"""The bottleneck, and what it leaves room for."""
+"""The bottleneck, what it leaves room for, and whether the logs support saying so.
+
+Every output takes its ceiling and headroom from here, and they are NaN wherever `withheld` gives a reason.
+"""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Literal
 
 import numpy as np
 
 from oplaws.arithmetic import divide
+from oplaws.measure.ceilings import TIE, Ceiling, ceiling_of, ceilings, offered_load
+from oplaws.measure.closed_load import is_closed
+from oplaws.measure.demands import does_other_work
 from oplaws.measure.devices import Device
 from oplaws.measure.measurement import Measurement
-from oplaws.queueing import asymptotic_bounds
+from oplaws.measure.peak import Peak, peak
+from oplaws.measure.scaling import Scaling, scaling_of
+from oplaws.measure.servers import HARDWARE
+from oplaws.queueing.bounds import Bounds
 
-TIE = 0.05  # devices within this share of the highest demand per server are tied with it
-JOBS_AT_THE_PEAK = 400  # fewer, and the busiest stretch would be mostly chance
-LONGEST_PEAK = 3600.0
-_OVERLOADED = 0.9  # the least utilization at which a surplus of arrivals is believed to be overload
-_FEWEST_GAPS = 30
-
-
-@dataclass(frozen=True)
-class Peak:
-    """The stretch in which any device was busiest. Times are nanoseconds since the epoch."""
-
-    start: int
-    end: int
-    device: str | None  # None where no utilization is known, and it is the highest throughput
-    utilization: float
-    throughput: float
-    response_time: float
-    headroom: float
+MOST_UTILIZATION = 1.02  # allowing for rounded stamps
+_MOST_IN_COUNTERS = 1.15  # likewise, where a few readings are stamped to the second
+MANY_LOST, MOSTLY_LOST = 0.05, 0.5  # shares of the requests
+Withheld = Literal["mostly_failed", "over_full", "other_work", "too_light"]
 
 
 @dataclass(frozen=True)
@@ -43,20 +40,41 @@ class Closed:
 
 
 @dataclass(frozen=True)
+class Lost:
+    """Shares of the requests that ended without being served."""
+
+    failed: float
+    refused: float  # answered with a client error
+    dropped: float
+
+    @staticmethod
+    def of(jobs: Device) -> "Lost":
+        sums = jobs.totals.overall
+        ended = sums.sum("completions") + sums.sum("drops")
+        return Lost(*(sums.sum(name) / ended if ended else 0.0 for name in ("failures", "refusals", "drops")))
+
+
+@dataclass(frozen=True)
 class Capacity:
     """What limits the system. Headroom is the share by which the load can grow until that saturates."""
 
-    ranked: tuple[Device, ...]  # by demand per server, highest first; only those whose servers are known
-    ties: tuple[Device, ...]  # with the bottleneck
-    unranked: tuple[Device, ...]  # may be as busy as the bottleneck, for all that the logs say
-    max_throughput: float
-    headroom: float
-    peak: Peak | None
-    closed: Closed | None
+    ranked: tuple[Device, ...] = ()  # by their ceilings, the lowest first; only those that have one
+    ties: tuple[Device, ...] = ()  # with the bottleneck
+    unranked: tuple[Device, ...] = ()  # may be as busy as the bottleneck, for all that the logs say
+    ceilings: Mapping[Device, Ceiling] = field(default_factory=dict)
+    limit: Ceiling | None = None  # the bottleneck's; or that of whole requests, where no device shows it
+    max_throughput: float = math.nan
+    interval: tuple[float, float] | None = None  # 90%; the upper end may be infinite
+    headroom: float = math.nan
+    withheld: Withheld | None = None  # why no ceiling, headroom or advice may be stated
+    lost: Lost = Lost(0, 0, 0)
+    peak: Peak | None = None
+    closed: Closed | None = None
+    scaling: Scaling | None = None  # where the source is a table of concurrency against throughput
 
     @property
     def bottleneck(self) -> Device | None:
-        """The device with the highest demand per server."""
+        """The device with the lowest ceiling."""
         return self.ranked[0] if self.ranked else None
 
     @property
@@ -64,101 +82,123 @@ class Capacity:
         """The device that would limit the system once the bottleneck and its ties did not."""
         return next(iter(self.ranked[1 + len(self.ties) :]), None)
 
-
-def offered_load(device: Device) -> float:
-    """Work arriving per server: above 1 where it is overloaded, and otherwise the utilization.
-
-    A backlog that drains at the end of a log hides overload from A/T, so the time between arrivals is used.
-    """
-    mean, window_sums = device.mean, device.totals.overall
-    if not mean.utilization >= _OVERLOADED:
-        return mean.utilization
-    rate = mean.arrival_rate * (1 - np.nan_to_num(divide(mean.drops, mean.arrivals)))
-    if window_sums.sum("gap_count") >= _FEWEST_GAPS:
-        rate = max(
-            rate, rate * divide(window_sums.sum("gap_count"), window_sums.sum("gap")) / mean.arrival_rate
-        )
-    return float(np.fmax(rate * mean.service_time / device.servers, mean.utilization))
+    def utilization(self, device: Device) -> float:
+        """Of whatever limits a device: its servers, or the resource that its requests share."""
+        return self.ceilings[device].utilization if device in self.ceilings else device.mean.utilization
 
 
 def capacity(measurement: Measurement) -> Capacity:
     """Apply the laws to the devices that do not overlap."""
-    known = [device for device in measurement.distinct if device.mean.utilization > 0]
-    by_demand = all(device.mean.demand > 0 for device in known)
+    if scaling := scaling_of(measurement):
+        return Capacity(max_throughput=scaling.max_throughput, interval=scaling.interval, scaling=scaling)
+    every = ceilings(measurement)
+    known = [each for each in every if each.utilization > 0]
+    by_demand = all(each.jobs > 0 for each in known)
 
-    def load(device: Device) -> float:
-        return device.mean.demand / device.servers if by_demand else device.mean.utilization
+    def load(ceiling: Ceiling) -> float:
+        return 1 / ceiling.jobs if by_demand else ceiling.utilization
 
-    ranked = sorted(known, key=lambda device: -load(device))
-    top = ranked[0].mean.utilization if ranked else 0
-    unranked = tuple(d for d in measurement.distinct if math.isnan(d.mean.utilization) and _may_reach(d, top))
-    if not ranked:
-        return Capacity((), (), unranked, math.nan, math.nan, peak(measurement, None), None)
-    ties = tuple(device for device in ranked[1:] if load(device) >= (1 - TIE) * load(ranked[0]))
-    ceiling = 1 / load(ranked[0]) if by_demand else math.nan
-    throughput = measurement.system.mean.throughput
-    headroom = ceiling / throughput - 1 if by_demand else 1 / top - 1
-    if (offered := offered_load(ranked[0])) > max(top, 1):
-        headroom = 1 / offered - 1
-    busiest = max(
-        filter(None, (peak(measurement, d) for d in ranked)), key=lambda p: p.utilization, default=None
+    ranked = sorted(known, key=lambda each: -load(each))
+    limit = ranked[0] if ranked else None
+    whole = ceiling_of(measurement.system, measurement)
+    if whole.shared and not (limit and limit.interval[0] < whole.interval[1]):
+        ranked, limit, every = [], whole, [whole]
+    unranked = [each for each in every if math.isnan(each.utilization) and _may_limit(each, limit)]
+    peaks = filter(None, (peak(measurement, each.device) for each in ranked))
+    found = Capacity(
+        tuple(each.device for each in ranked),
+        tuple(each.device for each in ranked[1:] if load(each) >= (1 - TIE) * load(ranked[0])),
+        tuple(each.device for each in unranked),
+        {each.device: each for each in every},
+        limit,
+        interval=_interval(
+            [*ranked, *unranked] if ranked or not whole.interval[0] > 0 else [whole], measurement
+        ),
+        lost=Lost.of(measurement.system),
+        peak=max(peaks, key=lambda each: each.utilization, default=None) or peak(measurement, None),
     )
-    closed = _closed(measurement, ranked) if by_demand else None
-    return Capacity(tuple(ranked), ties, unranked, ceiling, headroom, busiest, closed)
+    if withheld := _withheld(found, measurement):
+        return _without_a_ceiling(found, withheld)
+    if limit is None:
+        return found
+    most = limit.jobs if by_demand else math.nan
+    closed = _closed(measurement, most) if by_demand else None
+    return replace(
+        found, max_throughput=most, headroom=_headroom(found, limit, most, measurement), closed=closed
+    )
 
 
-def peak(measurement: Measurement, device: Device | None) -> Peak | None:
-    """A device's busiest stretch: one window if their length was given, else enough not to be chance."""
-    windows, jobs = measurement.windows, measurement.system.by_window.ratios()
-    top, bottom = device.by_window.ratios()["utilization"] if device else jobs["throughput"]
-    first, after = windows.shown, np.append(windows.shown[1:], len(windows))
-    if measurement.options.window is None:
-        counts = (each.totals.overall.sum("records") for each in (device, measurement.system) if each)
-        records = min(filter(None, counts), default=0)
-        run = math.ceil(JOBS_AT_THE_PEAK * len(windows) / records) if records else 1
-        run = max(1, min(run, len(windows) // 4, int(LONGEST_PEAK / windows.length)))
-        first = np.arange(len(windows) - run + 1)
-        after = first + run
+def _withheld(found: Capacity, measurement: Measurement) -> Withheld | None:
+    limit, lost = found.limit, found.lost
+    is_hardware = limit is not None and limit.device.facts.kind in HARDWARE
+    if lost.failed + lost.refused > MOSTLY_LOST * (1 - lost.dropped):
+        return "mostly_failed"
+    if limit is None:
+        return "too_light" if found.interval else None
+    if limit.device.mean.utilization > (_MOST_IN_COUNTERS if is_hardware else MOST_UTILIZATION):
+        return "over_full"
+    if does_other_work(limit.device, measurement.system):
+        return "other_work"
+    return None if limit.shown else "too_light"
 
-    def over_runs(values: np.ndarray) -> np.ndarray:
-        running = np.concatenate([[0], np.cumsum(values)])
-        return running[after] - running[first]
 
-    watched = over_runs(bottom)
-    level = np.where(watched >= watched.max() / 2, divide(over_runs(top), watched), np.nan)
-    if np.isnan(level).all():
+def _without_a_ceiling(found: Capacity, withheld: Withheld) -> Capacity:
+    """A light load, or other work, still leaves a lower bound."""
+    interval = found.interval if withheld in ("too_light", "other_work") else None
+    interval = (interval[0], math.inf) if interval and withheld == "other_work" else interval
+    busiest = found.peak and replace(found.peak, headroom=math.nan)
+    return replace(found, interval=interval, withheld=withheld, peak=busiest)
+
+
+def _headroom(found: Capacity, limit: Ceiling, most: float, measurement: Measurement) -> float:
+    """Dropped work counts as offered load. A system that drops much of it has no room, however idle."""
+    load = measurement.system.mean.throughput / most if most > 0 else limit.utilization
+    if (offered := offered_load(limit.device, limit.utilization)) > max(limit.utilization, 1):
+        load = offered
+    headroom = (1 - found.lost.dropped) / load - 1
+    return min(headroom, 0) if found.lost.dropped >= MANY_LOST else headroom
+
+
+def _interval(limits: list[Ceiling], measurement: Measurement) -> tuple[float, float] | None:
+    """The system saturates when any device does. One that says nothing vouches only for the logged load."""
+    lows, highs = ([each.interval[end] for each in limits if each.interval[0] > 0] for end in (0, 1))
+    if not limits or not limits[0].interval[0] > 0:
         return None
-    best = int(np.nanargmax(level))
-    throughput, response = (
-        float(divide(*map(over_runs, jobs[name]))[best]) for name in ("throughput", "response_time")
-    )
-    utilization = float(level[best]) if device else math.nan
-    start, end = (windows.moment(windows.edges[edge[best]]) for edge in (first, after))
-    name = device.name if device else None
-    return Peak(start, end, name, utilization, throughput, response, float(divide(1, utilization)) - 1)
+    unknown = any(math.isnan(each.utilization) and not each.interval[0] > 0 for each in limits)
+    return min(lows + [measurement.system.mean.throughput] * unknown), min(highs)
 
 
-def _may_reach(device: Device, utilization: float) -> bool:
-    """Whether a device with an unknown utilization could be that busy. It has at least one server."""
-    mean = device.mean
+def _may_limit(ceiling: Ceiling, limit: Ceiling | None) -> bool:
+    """Whether a device with an unknown utilization could be as busy as the limit. It has a server or more."""
+    device, mean = ceiling.device, ceiling.device.mean
     if device.servers == math.inf or not (mean.completions > 0 or mean.busy_time > 0 or mean.arrivals > 0):
+        return False
+    if device.is_whole_service or (limit and ceiling.interval[0] > limit.jobs):
         return False
     busy_servers = np.fmin(divide(mean.busy_time, mean.seconds), mean.in_system)
     fewest = np.nanmax([device.servers, device.setup.most_in_service, 1])
-    return not busy_servers / fewest < (1 - TIE) * utilization
+    return not busy_servers / fewest < (1 - TIE) * (limit.utilization if limit else 0)
 
 
-def _closed(measurement: Measurement, ranked: list[Device]) -> Closed | None:
+def _closed(measurement: Measurement, most: float) -> Closed | None:
     users, think_time = measurement.users, measurement.think_time
-    if math.isnan(think_time) or measurement.hides_think_time:
+    if math.isnan(think_time) or measurement.hides_think_time or (users > 0 and not is_closed(measurement)):
         return None
     if math.isnan(users):
         jobs = measurement.system.mean
         users = jobs.throughput * (jobs.response_time + think_time)
-    counted = [device for device in measurement.distinct if device.mean.demand > 0]
-    servers = [device.servers if device in ranked else math.inf for device in counted]
-    bounds = asymptotic_bounds([device.mean.demand for device in counted], servers, think_time)
+    bounds = Bounds(_total_demand(measurement), most, think_time)
     if math.isnan(users):
         return Closed(users, think_time, bounds.total_demand, bounds.knee, math.nan, math.nan)
     limits = float(bounds.throughput(users)), float(bounds.response_time(users))
     return Closed(users, think_time, bounds.total_demand, bounds.knee, *limits)
+
+
+def _total_demand(measurement: Measurement) -> float:
+    """A job's time with the system to itself. A pool's work holds that of a CPU inside it."""
+    demands = {device.name: device.mean.demand for device in measurement.distinct}
+    for name, contention in measurement.contention.items():
+        if contention.shared and name in demands:
+            demands[name] = contention.shared.work * measurement.device(name).mean.visit_ratio
+            demands.pop(contention.counted_by or "", None)
+    return math.fsum(demand for demand in demands.values() if demand > 0)

@@ -11,6 +11,7 @@ import numpy as np
 from oplaws.arithmetic import divide
 from oplaws.facts import DeviceFacts, Facts
 from oplaws.measure import counters, devices, sample, silences
+from oplaws.measure.contention.inference import Contention, infer
 from oplaws.measure.devices import Device, DeviceTotals
 from oplaws.measure.distribution import EXACT_VISITS
 from oplaws.measure.highest import Highest, busiest_minutes
@@ -112,6 +113,11 @@ class Measurement:
     def calls(self) -> dict[str, list[str]]:
         """For each device that keeps its server while jobs visit others, those others."""
         return calls(self.sample, self.paths) if self.sample.visits.job.any() else {}
+
+    @cached_property
+    def contention(self) -> dict[str, Contention]:
+        """What the requests in each pool share, for the pools whose logs can tell."""
+        return infer(self.system, self.devices, self.sample)
 
     def device(self, name: str) -> Device:
         """The device of that name."""

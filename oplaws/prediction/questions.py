@@ -1,18 +1,23 @@
 """The questions that `predict` answers: one point, a sweep, or a search."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 
-from oplaws.errors import UsageError
+from oplaws.errors import InputError, UsageError
 from oplaws.fitting.fitted import Fitted
-from oplaws.models.change import Change, by_device
+from oplaws.models.change import Change, by_device, by_service
+from oplaws.models.latencies import MEAN
+from oplaws.options import EVERY_DEVICE
+from oplaws.prediction.intervals import is_a_table
 from oplaws.prediction.limits import UTILIZATION, Limit, check_devices
 from oplaws.prediction.outcome import Outcome, predict_at
-from oplaws.prediction.search import fewest_servers, meets, most_load
+from oplaws.prediction.search import fewest, meets, most_load
 from oplaws.progress import progress
+from oplaws.units import duration
 
-LOAD, SERVERS = "load", "servers"
+LOAD, SERVERS, INSTANCES = "load", "servers", "instances"
+_UNLIKE_THE_LOG = 0.25  # how far a prediction at the logged load may be from the log, as a logarithm
 
 
 @dataclass(frozen=True)
@@ -24,12 +29,47 @@ class Answer:
     curve: tuple[Outcome, ...] = ()
     targets: tuple[Limit, ...] = ()
     met: bool | None = None
-    sought: str | None = None  # LOAD or SERVERS
-    device: str | None = None  # whose servers were sought
+    sought: str | None = None  # LOAD, SERVERS or INSTANCES
+    device: str | None = None  # whose servers or instances were sought
 
 
 def answer(fitted: Fitted, changes: Sequence[Change], targets: tuple[Limit, ...], find: str | None) -> Answer:
     """With a target and no load, or with `find`, search. Otherwise predict each change."""
+    if fitted.evidence.withheld == "mostly_failed":
+        raise InputError(
+            "Nothing can be predicted: most of the logged requests failed or were refused. Mend the errors, "
+            "and measure again."
+        )
+    result = _answer(fitted, changes, targets, find)
+    notes = (*result.outcome.notes, *_unlike_the_log(fitted))
+    return replace(result, outcome=replace(result.outcome, notes=notes))
+
+
+def _unlike_the_log(fitted: Fitted) -> Iterator[str]:
+    """At the logged load, a prediction must give the log's own mean or say that it does not."""
+    logged = fitted.evidence.system.latency[MEAN]
+    if not logged > 0 or fitted.unmodelled:
+        return
+    try:
+        outcome = predict_at(fitted, Change(), 0.15, interval=False)
+    except InputError:  # only the change gives it something to run out of
+        return
+    if outcome.stable is False:
+        yield (
+            "The model saturates at the logged load, so it gives no steady latency there to compare "
+            "with the log's."
+        )
+    elif abs(math.log(max(outcome.latency[MEAN], 1e-300) / logged)) > _UNLIKE_THE_LOG:
+        yield (
+            f"At the logged load this model predicts a mean of {duration(outcome.latency[MEAN])}, "
+            "and the log "
+            f"has {duration(logged)}. It does not reproduce the log, so trust it less."
+        )
+
+
+def _answer(
+    fitted: Fitted, changes: Sequence[Change], targets: tuple[Limit, ...], find: str | None
+) -> Answer:
     change = changes[-1]
     _check_targets(fitted, change, targets)
     no_load = change.load is None and change.rate is None and change.users is None
@@ -42,18 +82,25 @@ def answer(fitted: Fitted, changes: Sequence[Change], targets: tuple[Limit, ...]
                 advance(1)
         met = meets(curve[-1], targets) if targets else None
         return Answer(curve[-1], change, tuple(curve) if len(curve) > 1 else (), targets, met)
-    if sought not in (LOAD, SERVERS) or (device and sought == LOAD):
-        raise UsageError(f"--find: {find!r} is not known. Give load, servers or servers=DEVICE.")
+    if sought not in (LOAD, SERVERS, INSTANCES) or (device and sought == LOAD):
+        raise UsageError(
+            f"--find: {find!r} is not known. Give load, servers or instances, or a device as in servers=db."
+        )
     if not targets or len(changes) > 1 or (sought == LOAD and not no_load):
         load = "no --load, --rate or --users" if sought == LOAD else "at most one load"
         raise UsageError(f"--find {sought} needs a limit, such as --limit p95=250ms, and {load}.")
     if sought == LOAD:
         found = most_load(fitted, change, targets)
+    elif sought == INSTANCES:
+        device = device or EVERY_DEVICE
+        by_service({device: 1}, fitted.model, "--find")
+        found = fewest(fitted, change, targets, device, sought)
     else:
-        device = device or predict_at(fitted, change, 0.05, interval=False).bottleneck
+        limiting = predict_at(fitted, change, 0.05, interval=False).bottleneck
+        device = device or limiting or fitted.model.devices[0].name
         if device not in fitted.beside:
             fitted.require_service_times(by_device({device: 1}, fitted.model, "--find"), "--find")
-        found = fewest_servers(fitted, change, targets, device)
+        found = fewest(fitted, change, targets, device, sought)
     outcome = predict_at(fitted, found or change)
     return Answer(outcome, found or change, (), targets, found is not None, sought, device or None)
 
@@ -61,11 +108,19 @@ def answer(fitted: Fitted, changes: Sequence[Change], targets: tuple[Limit, ...]
 def _check_targets(fitted: Fitted, change: Change, targets: Sequence[Limit]) -> None:
     """Refuse a limit on what is not predicted, which would otherwise always seem to be kept."""
     devices = change.without(fitted.beside).applied(fitted.model).devices
-    check_devices(targets, (*(device.name for device in devices), *fitted.beside), "--limit")
-    unlimited = {device.name for device in devices if device.capacity == math.inf}
+    inside = {*fitted.beside, *(device.inner_name for device in devices if device.inner_name)}
+    check_devices(targets, (*(device.name for device in devices), *sorted(inside)), "--limit")
+    unlimited: set[str | None] = {d.name for d in devices if d.capacity == math.inf and not d.scalability}
+    if not inside and len(unlimited) == len(devices):
+        unlimited.add(None)
     for target in targets:
         if target.measure == UTILIZATION and target.device in unlimited:
-            raise UsageError(f"--limit: {target.device} has no utilization. Give its servers with --servers.")
-        if target.measure != UTILIZATION and (fitted.unmodelled or target.device in fitted.beside):
+            raise UsageError(
+                f"--limit: {target.device or devices[0].name} has no utilization. Give its servers "
+                "with --servers."
+            )
+        if target.measure != UTILIZATION and (fitted.unmodelled or target.device in inside):
             name = fitted.unmodelled or target.device
             raise UsageError(f"--limit: no latency is predicted for {name}. Limit its utilization instead.")
+        if target.measure not in (UTILIZATION, "mean") and is_a_table(fitted):
+            raise UsageError("--limit: a table of throughputs gives no percentiles. Limit the mean instead.")

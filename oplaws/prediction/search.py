@@ -14,12 +14,12 @@ from oplaws.prediction.outcome import MOST_USERS, Outcome, max_load, predict_at
 _HALVINGS = 11
 _LIGHTEST = 0.001  # of the load that saturates
 _HEAVIEST = 0.99  # likewise; nearer than this, no simulation is long enough to reach a steady state
-_MOST_SERVERS = 2**17
+_MOST_SERVERS, MOST_INSTANCES = 2**17, 1024
 
 
 def meets(outcome: Outcome, targets: Sequence[Limit]) -> bool:
     """Whether a prediction is stable and within every target."""
-    return outcome.stable and not any(value_of(outcome, target) > target.most for target in targets)
+    return bool(outcome.stable) and not any(value_of(outcome, target) > target.most for target in targets)
 
 
 def value_of(outcome: Outcome, target: Limit) -> float:
@@ -50,17 +50,20 @@ def most_load(fitted: Fitted, change: Change, targets: Sequence[Limit], effort: 
     return replace(change, load=low)
 
 
-def fewest_servers(fitted: Fitted, change: Change, targets: Sequence[Limit], device: str) -> Change | None:
-    """The change with the fewest servers at a device that meets the targets. None if no number does."""
+def fewest(fitted: Fitted, change: Change, targets: Sequence[Limit], device: str, what: str) -> Change | None:
+    """The change with the fewest `servers` or `instances` of a device that meets the targets, if any does."""
 
-    def with_servers(servers: float) -> Change:
-        return replace(change, servers={**change.servers, device: servers})
+    def with_count(number: int) -> Change:
+        if what == "instances":
+            return replace(change, instances={**change.instances, device: number})
+        return replace(change, servers={**change.servers, device: number})
 
-    def enough(servers: int) -> bool:
-        return meets(predict_at(fitted, with_servers(servers), 0.5, interval=False), targets)
+    def enough(number: int) -> bool:
+        return meets(predict_at(fitted, with_count(number), 0.5, interval=False), targets)
 
-    servers = _first(enough, _MOST_SERVERS) if enough(_MOST_SERVERS) else None
-    return with_servers(servers) if servers else None
+    most = MOST_INSTANCES if what == "instances" else _MOST_SERVERS
+    number = _first(enough, most) if what == "instances" or enough(most) else None
+    return with_count(number) if number else None
 
 
 def _first(holds: Callable[[int], bool], most: int) -> int | None:

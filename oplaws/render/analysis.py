@@ -8,6 +8,8 @@ from oplaws.measure.clock import stretch
 from oplaws.measure.devices import Device
 from oplaws.measure.measurement import Measurement
 from oplaws.render.layout import bullets, paragraph, sections, servers_text, table
+from oplaws.render.scaling import scaling_text
+from oplaws.render.services import services_text
 from oplaws.units import UNKNOWN, count, duration, number, percent, rate
 
 MOST_ROWS = 12
@@ -20,6 +22,12 @@ def analysis_text(diagnosis: Diagnosis) -> str:
     """What `oplaws analyze` prints."""
     measurement = diagnosis.measurement
     answer, *findings = diagnosis.findings
+    if scaling := diagnosis.capacity.scaling:
+        return sections(paragraph(answer.message), scaling_text(scaling))
+    if ranking := services_text(diagnosis):
+        return sections(
+            paragraph(answer.message), ranking, paragraph(overview(measurement)[0]), _findings(findings)
+        )
     devices = busiest_first(diagnosis)
     return sections(
         "\n".join(paragraph(text) for text in (answer.message, *diagnosis.outlook)),

@@ -5,10 +5,13 @@ from typing import Any
 
 from oplaws.diagnose.diagnosis import Diagnosis
 from oplaws.findings import Finding
+from oplaws.measure.ceilings import inner_resource
 from oplaws.measure.devices import Device
 from oplaws.measure.measurement import Measurement
 from oplaws.measure.quantities import COUNTS, Quantities
 from oplaws.plain import SCHEMA, plain
+from oplaws.render.scaling import scaling_json
+from oplaws.render.services import services_json
 from oplaws.units import iso
 
 _OF_A_DEVICE = ("utilization", "service_time", "service_scv", "visit_ratio", "demand")
@@ -23,6 +26,7 @@ def analysis_json(diagnosis: Diagnosis) -> dict[str, Any]:
             "period": period_json(measurement),
             "input": _input(measurement),
             "system": _system(diagnosis),
+            "services": services_json(diagnosis),
             "devices": [_device(device, diagnosis) for device in measurement.devices],
             "routing": diagnosis.routes,
             "audits": [
@@ -87,10 +91,13 @@ def _system(diagnosis: Diagnosis) -> dict[str, Any]:
         "bottleneck_ties": [device.name for device in capacity.ties],
         "next_bottleneck": capacity.next_bottleneck and capacity.next_bottleneck.name,
         "max_throughput": capacity.max_throughput,
+        "max_throughput_interval": capacity.interval,
         "headroom": capacity.headroom,
+        "withheld": capacity.withheld,
         "peak": peak and vars(peak) | _times(measurement, peak.start, peak.end),
         "users": measurement.users,
         "closed": capacity.closed,
+        "scalability": capacity.scaling and scaling_json(capacity.scaling),
         "classes": classes,
     }
 
@@ -105,6 +112,7 @@ def _device(device: Device, diagnosis: Diagnosis) -> dict[str, Any]:
         "service_source": device.totals.service_source,
         "overlaps": device.overlaps,
         **_quantities(device.mean),
+        "contention": inner_resource(diagnosis.measurement.contention.get(device.name), device),
         "model": model | {"arrivals": fit.arrivals.kind},
         "classes": [{"name": name, **_quantities(own.quantities())} for name, own in device.classes.items()],
         "estimated_demands": diagnosis.demands.get(device.name, []),

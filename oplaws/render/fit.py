@@ -1,6 +1,6 @@
 """A fit as a model file, as JSON and for the terminal."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -41,6 +41,12 @@ def fit_json(fitted: Fitted, families: Mapping[str, Family], output: str | None)
             "service_family": families[device.name].name if device.name in families else None,
             "service_family_fits": families[device.name].fits if device.name in families else None,
             "calls": device.calls,
+            "instances": device.instances,
+            "contention": device.contention
+            and {
+                "name": device.inner_name,
+                **{k: getattr(device.contention, k) for k in ("demand", "units", "in_turn")},
+            },
         }
         for device in fitted.model.devices
     ]
@@ -53,6 +59,7 @@ def fit_json(fitted: Fitted, families: Mapping[str, Family], output: str | None)
             "classes": fitted.model.classes,
             "arrivals": arrivals,
             "devices": devices,
+            "validation": fitted.evidence.validation,
             "notes": fitted.evidence.notes,
         }
     )
@@ -78,8 +85,23 @@ def fit_text(fitted: Fitted, families: Mapping[str, Family], output: str) -> str
     return sections(
         paragraph(f"Wrote {output}{basis}. {_load(fitted)}"),
         table(("device", "servers", "visits", "service", "scv", "shape"), rows),
+        bullets("Sharing", list(_slowing(fitted))),
         bullets("Notes", fitted.evidence.notes),
     )
+
+
+def _slowing(fitted: Fitted) -> Iterator[str]:
+    for device in fitted.model.devices:
+        if inner := device.contention:
+            yield (
+                f"{duration(inner.demand)} of the service time of {device.name} is spent at "
+                f"{device.inner_name}, which has {count(inner.units * device.queues, 'unit')}."
+            )
+        if law := device.scalability:
+            yield (
+                f"{device.name} has a contention of {law.contention:.3g} and a coherency of "
+                f"{law.coherency:.3g}."
+            )
 
 
 def _source(fitted: Fitted, device: str) -> str | None:

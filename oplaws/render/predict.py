@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from oplaws.diagnose.bottleneck import within_interval
 from oplaws.models.latencies import MEAN, STATISTICS
+from oplaws.options import EVERY_DEVICE
 from oplaws.plain import SCHEMA, plain
 from oplaws.prediction.limits import FIELDS
 from oplaws.prediction.outcome import Outcome
-from oplaws.prediction.questions import LOAD, Answer
+from oplaws.prediction.questions import INSTANCES, LOAD, Answer
 from oplaws.render.layout import bullets, paragraph, sections, servers_text, table
 from oplaws.units import UNKNOWN, count, duration, number, percent, rate
 
@@ -21,7 +23,9 @@ def prediction_json(answer: Answer) -> dict[str, Any]:
     outcome = answer.outcome
     found = None
     if answer.sought and answer.met:
-        found = _load(outcome) | {"device": answer.device, "servers": _servers_found(answer)}
+        found = _load(outcome) | {"device": answer.device, "servers": None, "instances": None}
+        if answer.device:
+            found |= {"device": _device_found(answer), answer.sought: _number_found(answer)}
     return plain(
         {
             "schema": SCHEMA,
@@ -72,7 +76,9 @@ def _system(outcome: Outcome) -> dict[str, Any]:
         f"{FIELDS[name]}_interval": None if np.isnan(ends).any() else ends
         for name, ends in zip(STATISTICS, outcome.interval.T, strict=True)
     }
-    limits = {"bottleneck": outcome.bottleneck, "max_throughput": outcome.max_throughput}
+    limits = {
+        name: getattr(outcome, name) for name in ("bottleneck", "max_throughput", "max_throughput_interval")
+    }
     return (
         _load(outcome)
         | {"throughput": outcome.throughput}
@@ -83,8 +89,18 @@ def _system(outcome: Outcome) -> dict[str, Any]:
     )
 
 
-def _servers_found(answer: Answer) -> int | None:
-    return round(answer.change.servers[answer.device]) if answer.device else None
+def _number_found(answer: Answer) -> int:
+    counts = answer.change.instances if answer.sought == INSTANCES else answer.change.servers
+    return round(counts[answer.device or ""])
+
+
+def _device_found(answer: Answer) -> str:
+    """A search on the instances of every device is named by the first, less any part after a slash."""
+    return (
+        answer.outcome.devices[0].name.partition("/")[0]
+        if answer.device == EVERY_DEVICE
+        else answer.device or ""
+    )
 
 
 def _under(outcome: Outcome) -> str:
@@ -97,36 +113,57 @@ def _under(outcome: Outcome) -> str:
 def _verdict(answer: Answer) -> str:
     limits = " and ".join(map(str, answer.targets))
     if not answer.sought:
+        if limits and answer.outcome.stable is None:
+            return f"The log cannot tell whether it keeps {limits}. "
         return f"{'It keeps' if answer.met else 'It does not keep'} {limits}. " if limits else ""
     if answer.sought == LOAD and answer.met:
         return f"The most load that keeps {limits} is {_under(answer.outcome)}. "
     if answer.sought == LOAD:
         return f"No load is light enough to keep {limits}. "
     if not answer.met:
-        return f"No number of servers at {answer.device} keeps {limits}. "
-    return f"{answer.device} needs {count(_servers_found(answer) or 0, 'server')} to keep {limits}. "
+        return f"No number of {answer.sought} at {_device_found(answer)} keeps {limits}. "
+    return (
+        f"{_device_found(answer)} needs {count(_number_found(answer), answer.sought[:-1])} to keep {limits}. "
+    )
 
 
 def _point(answer: Answer) -> str:
     outcome = answer.outcome
     at = "There" if answer.sought == LOAD and answer.met else f"At {_under(outcome)}"
+    if outcome.stable is None:
+        return (
+            f"{at}, no latency can be predicted: {outcome.reason}. Log a load test nearer to this "
+            "load, or give "
+            "--servers."
+        )
     if not outcome.stable:
         return f"{at} the system is not stable: {outcome.reason}."
     if math.isnan(outcome.latency[MEAN]):
         return f"{at}, no latency can be predicted. {_ceiling(outcome)}"
     mean, (low, high) = outcome.latency[MEAN], outcome.interval[:, MEAN]
     done = f"throughput is {rate(outcome.throughput)}, " * (outcome.users > 0)
+    tails = f", p95 {duration(outcome.latency[_P95])} and p99 {duration(outcome.latency[_P99])}"
+    risk = " At this load, saturation cannot be ruled out." * bool(high == math.inf)
     return (
-        f"{at}, {done}the mean response is {duration(mean)} (interval {duration(low)} to "
-        f"{duration(high)}), p95 {duration(outcome.latency[_P95])} and p99 "
-        f"{duration(outcome.latency[_P99])}. " + _ceiling(outcome)
+        f"{at}, {done}the mean response is {duration(mean)} (interval {_between(low, high)})"
+        f"{tails * bool(outcome.latency[_P95] >= 0)}. {_ceiling(outcome)}{risk}"
     )
 
 
+def _between(low: float, high: float) -> str:
+    return f"{duration(low)} or more" if high == math.inf else f"{duration(low)} to {duration(high)}"
+
+
 def _ceiling(outcome: Outcome) -> str:
+    ends = outcome.max_throughput_interval
+    if ends and not outcome.max_throughput < math.inf:
+        return (
+            f"It can take at least {rate(ends[0], 'requests')}; the logged load was too light to tell more."
+        )
     if outcome.max_throughput == math.inf:
         return "No device does any work."
-    return f"{outcome.bottleneck} saturates at {rate(outcome.max_throughput, 'requests')}."
+    within = within_interval(outcome.max_throughput, ends)
+    return f"{outcome.bottleneck} saturates at {rate(outcome.max_throughput, 'requests')}{within}."
 
 
 def _devices(outcome: Outcome) -> str:
@@ -152,9 +189,18 @@ def _curve(points: tuple[Outcome, ...]) -> str:
             number(point.load),
             number(point.users),
             rate(point.arrival_rate if not point.stable else point.throughput),
-            percent(max(device.utilization for device in point.devices if device.utilization >= 0)),
-            duration(point.latency[MEAN]) if point.stable else "unstable",
-            " to ".join(map(duration, point.interval[:, MEAN])) if point.latency[MEAN] >= 0 else UNKNOWN,
+            percent(
+                max(
+                    (device.utilization for device in point.devices if device.utilization >= 0),
+                    default=math.nan,
+                )
+            ),
+            duration(point.latency[MEAN])
+            if point.stable
+            else "unknown"
+            if point.stable is None
+            else "unstable",
+            _between(*point.interval[:, MEAN]) if point.latency[MEAN] >= 0 else UNKNOWN,
             *map(duration, point.latency[[_P95, _P99]]),
         )
         for point in points

@@ -7,12 +7,14 @@ from datetime import date
 
 import numpy as np
 
-from oplaws.diagnose.audits import MOST_UTILIZATION
 from oplaws.diagnose.diagnosis import Diagnosis
-from oplaws.forecast.crossing import HORIZON, to_date
-from oplaws.measure.capacity import offered_load
+from oplaws.forecast.crossing import to_date
+from oplaws.forecast.paths import HORIZON
+from oplaws.measure.capacity import Capacity
+from oplaws.measure.ceilings import offered_load
 from oplaws.measure.devices import Device
 from oplaws.models.change import Change
+from oplaws.models.model import SHARED
 from oplaws.prediction.limits import UTILIZATION
 from oplaws.prediction.outcome import Outcome, predict_at
 from oplaws.reporting.busy_hours import EFFORT, Busy
@@ -38,9 +40,12 @@ class Advice:
 
 
 def advise(diagnosis: Diagnosis, busy: Busy | None, runways: Sequence[Runway]) -> Advice | None:
-    """None where no bottleneck is known, or its figures cannot be true."""
+    """None where no bottleneck is known, or the logs support no ceiling.
+
+    Servers are never added where they share the bottleneck. The step is then to relieve what they share.
+    """
     capacity = diagnosis.capacity
-    if capacity.bottleneck is None or capacity.bottleneck.mean.utilization > MOST_UTILIZATION:
+    if capacity.bottleneck is None or capacity.withheld:
         return None
     limited = {
         diagnosis.measurement.device(runway.target.device): runway
@@ -48,10 +53,17 @@ def advise(diagnosis: Diagnosis, busy: Busy | None, runways: Sequence[Runway]) -
         if runway.target.device and runway.target.measure == UTILIZATION and runway.measured >= 0
     }
     chosen = _to_relieve(diagnosis, busy, limited)
-    servers = {d.name: _enough(d, limited[d]) for d in chosen if d.facts.kind not in _SINGLE}
-    change = Change(servers=servers, speed={d.name: _SPEED for d in chosen if d.name not in servers})
+    servers = {
+        d.name: _enough(d, limited[d])
+        for d in chosen
+        if d.facts.kind not in _SINGLE and not _shares(d, capacity)
+    }
+    faster = (d.name + SHARED * _shares(d, capacity) for d in chosen if d.name not in servers)
+    change = Change(servers=servers, speed=dict.fromkeys(faster, _SPEED))
     by_demand = capacity.max_throughput > 0
-    loads = {d: d.mean.demand / d.servers if by_demand else d.mean.utilization for d in capacity.ranked}
+    loads = {
+        d: 1 / capacity.ceilings[d].jobs if by_demand else capacity.utilization(d) for d in capacity.ranked
+    }
     following = max(loads, key=lambda device: loads[device] / _factor(device, change))
     gain = loads[capacity.bottleneck] / loads[following] * _factor(following, change) - 1
     peak = _peak(limited[chosen[0]])
@@ -63,11 +75,17 @@ def advise(diagnosis: Diagnosis, busy: Busy | None, runways: Sequence[Runway]) -
 def _to_relieve(diagnosis: Diagnosis, busy: Busy | None, limited: Mapping[Device, Runway]) -> list[Device]:
     """A pool that its calls exhaust, the device that first passes its limit, or else the bottlenecks."""
     if busy and _is_held(busy.outcome, busy):
-        return [diagnosis.measurement.device(busy.outcome.bottleneck)]
+        return [diagnosis.measurement.device(busy.outcome.bottleneck or "")]
     tied = diagnosis.capacity.ranked[: 1 + len(diagnosis.capacity.ties)]
     soonest, runway = next(iter(limited.items()))
     first = runway.forecast.status in ("past", "dated") and limited[tied[0]].forecast.status != "past"
     return [soonest] if first and soonest not in tied else list(tied)
+
+
+def _shares(device: Device, capacity: Capacity) -> bool:
+    """Whether an inner resource limits it, and no counter names that."""
+    ceiling = capacity.ceilings.get(device)
+    return ceiling is not None and ceiling.shared and not ceiling.by_servers
 
 
 def _peak(runway: Runway) -> float:
@@ -82,7 +100,8 @@ def _enough(device: Device, runway: Runway) -> float:
 
 
 def _factor(device: Device, change: Change) -> float:
-    return change.speed.get(device.name, 1) * change.servers.get(device.name, device.servers) / device.servers
+    more = change.servers[device.name] / device.servers if device.name in change.servers else 1
+    return more * change.speed.get(device.name, 1) * change.speed.get(device.name + SHARED, 1)
 
 
 def _until(limited: Mapping[Device, Runway], change: Change) -> date | None:
@@ -101,10 +120,12 @@ def _is_held(outcome: Outcome, busy: Busy) -> bool:
 
 def _with_prediction(advice: Advice, busy: Busy) -> Advice:
     change, before = advice.change, busy.outcome
-    if not {*change.servers, *change.speed} <= {device.name for device in busy.fitted.model.devices}:
+    devices = busy.fitted.model.devices
+    if not {*change.servers, *change.speed} <= {name for d in devices for name in (d.name, d.inner_name)}:
         return advice
     after = predict_at(busy.fitted, replace(change, load=busy.load), EFFORT, interval=False)
-    if before.max_throughput and (_is_held(before, busy) or _is_held(after, busy)):  # unseen by the laws
+    unseen = _is_held(before, busy) or _is_held(after, busy) or any(device.contention for device in devices)
+    if unseen and 0 < before.max_throughput < math.inf and after.bottleneck:  # by the laws alone
         gain = after.max_throughput / before.max_throughput - 1
         advice = replace(advice, gain=gain, max_throughput=after.max_throughput, bottleneck=after.bottleneck)
     return advice if busy.misfit else replace(advice, before=before, after=after)

@@ -11,6 +11,7 @@ from oplaws.errors import InputError
 from oplaws.fitting.caveats import LOAD_CHANGED
 from oplaws.fitting.fit import fit_model
 from oplaws.fitting.fitted import Fitted
+from oplaws.measure.ceilings import ceilings
 from oplaws.measure.measurement import Measurement
 from oplaws.models.change import Change, total_users
 from oplaws.models.latencies import MEAN
@@ -41,7 +42,10 @@ class Busy:
 def fit_busy(diagnosis: Diagnosis, periods: Periods) -> Busy | None:
     """None where the logs support no model. One fitted to a whole week would blend nights with peaks."""
     measurement = diagnosis.measurement
-    if diagnosis.capacity.bottleneck is None or not measurement.system.mean.completions >= FEWEST_REQUESTS:
+    limit = diagnosis.capacity
+    if limit.scaling or limit.withheld == "mostly_failed" or not (limit.limit or limit.interval):
+        return None
+    if not measurement.system.mean.completions >= FEWEST_REQUESTS:
         return None
     try:
         if part := _busiest(diagnosis):
@@ -57,7 +61,7 @@ def _misfit(measurement: Measurement, outcome: Outcome) -> str | None:
     measured, modelled = measurement.system.mean.response_time, outcome.latency[MEAN]
     if outcome.stable and math.isnan(modelled):
         return "its jobs hold many servers, and their waits depend on a scheduler that is not modelled"
-    if not outcome.stable and not any(d.mean.utilization >= SATURATED for d in measurement.distinct):
+    if outcome.stable is False and not any(each.utilization >= SATURATED for each in ceilings(measurement)):
         return "the model saturates under a load that the system took"
     if modelled > measured * _MISFIT or measured > modelled * _MISFIT:
         return f"the model gives a mean of {duration(modelled)}, against {duration(measured)} measured"

@@ -9,15 +9,16 @@ from oplaws.arithmetic import divide
 from oplaws.diagnose.diagnosis import Diagnosis
 from oplaws.fitting.fitted import CLASS
 from oplaws.fitting.service_shape import Family, family
-from oplaws.forecast.crossing import RANGE
+from oplaws.forecast.history import WEEK
 from oplaws.forecast.peaks import by_hour
-from oplaws.forecast.trend import WEEK, Trend
+from oplaws.measure.contention.levels import level_rates, load_levels
 from oplaws.measure.devices import Device
 from oplaws.measure.measurement import Measurement
 from oplaws.models.change import Change, total_users
 from oplaws.models.latencies import MEAN
 from oplaws.prediction.outcome import MOST_USERS, predict_at
 from oplaws.queueing.bounds import Bounds
+from oplaws.records import SYSTEM
 from oplaws.reporting.busy_hours import EFFORT, Busy
 from oplaws.units import DAY, HOUR
 
@@ -110,17 +111,43 @@ def bounds(diagnosis: Diagnosis) -> Bounds | None:
     return Bounds(closed.total_demand, most, closed.think_time) if closed else None
 
 
+def highest_load(busy: Busy) -> float:
+    """The model's ceiling; or where the log shows none, the most that it vouches for."""
+    ends = busy.outcome.max_throughput_interval
+    return ends[0] if ends and not busy.outcome.max_throughput < math.inf else busy.outcome.max_throughput
+
+
+def measured_loads(measurement: Measurement) -> np.ndarray:
+    """Rows of the rate and the mean response at each level of load. No columns unless there are several."""
+    sample = measurement.sample
+    whole = SYSTEM in sample.labels.devices or len(sample.labels.devices) != 1
+    visits = sample.at(SYSTEM) if whole else sample.visits
+    visits = visits[visits.whole]
+    level = load_levels(visits.arrival)
+    if not level.any():
+        return np.empty((2, 0))
+    weight = np.bincount(level, visits.weight) / np.bincount(level)
+    loads = np.array(
+        [
+            level_rates(visits.arrival, level) * weight,
+            np.bincount(level, visits.response) / np.bincount(level),
+        ]
+    )
+    return loads[:, loads[0] > 0]
+
+
 def curve(diagnosis: Diagnosis, busy: Busy) -> Curve | None:
     """Mean latency up to saturation, with the band in which the measured dots should lie."""
     each = diagnosis.measurement.system.mean.completions / len(dots(diagnosis.measurement).first)
     fitted = replace(busy.fitted, evidence=replace(busy.fitted.evidence, requests=each))
     closed = total_users(fitted.model) > 0
-    if closed != (diagnosis.capacity.closed is not None) or not 0 < busy.outcome.max_throughput < math.inf:
+    most = highest_load(busy)
+    if closed != (diagnosis.capacity.closed is not None) or not 0 < most < math.inf:
         return None
     if closed:
         changes = [Change(users=int(users)) for users in crowds(diagnosis)]
     else:
-        changes = [Change(rate=share * busy.outcome.max_throughput) for share in _LOADS]
+        changes = [Change(rate=share * most) for share in _LOADS]
     banded = sum(device.visits_of(CLASS) for device in fitted.model.devices) <= _MOST_VISITS
     predicted = (predict_at(fitted, change, EFFORT / 3, interval=banded) for change in changes)
     outcomes = [outcome for outcome in predicted if outcome.stable]
@@ -159,9 +186,3 @@ def week(measurement: Measurement, device: Device, quantity: str) -> np.ndarray 
     weekdays = (days - _MONDAY) % WEEK == np.arange(WEEK)[:, None]
     means = divide(weekdays @ np.nan_to_num(levels), weekdays @ np.isfinite(levels).astype(float))
     return means if (means > 0).any() else None
-
-
-def trend_band(trend: Trend, last_day: int) -> tuple[np.ndarray, np.ndarray]:
-    """Days from the trend's last step or its start, and rows of its low, middle and high on each."""
-    days = np.linspace(max([trend.used.days[0], *trend.steps]), last_day, 40)
-    return days, np.quantile(trend.at(days), RANGE, axis=1)

@@ -5,7 +5,8 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Unpack
 
-from oplaws.diagnose.diagnosis import Diagnosis, diagnose
+from oplaws.diagnose.diagnosis import Diagnosis
+from oplaws.diagnose.services import diagnose_each
 from oplaws.files import check_outputs, write_whole
 from oplaws.measure.measurement import measure_sources
 from oplaws.options import Keywords, Options, Sources, path_list, source_list
@@ -63,7 +64,7 @@ def analyze(sources: Sources, *, output: Sources | None = None, **options: Unpac
 def write_analysis(sources: list[str], options: Options, outputs: Sequence[Path]) -> Diagnosis:
     """The analysis from options that are already parsed."""
     check_outputs(outputs, FORMATS, sources)
-    diagnosis = diagnose(measure_sources(sources, options))
+    diagnosis = diagnose_each(measure_sources(sources, options))
     for path in outputs:
         if path.suffix.lower() == ".json":
             write_whole(path, json_text(analysis_json(diagnosis)))

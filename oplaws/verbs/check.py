@@ -13,6 +13,7 @@ from oplaws.errors import UsageError
 from oplaws.files import check_outputs, write_whole
 from oplaws.fitting.sources import fitted_from, is_model_file
 from oplaws.measure.measurement import measure_sources
+from oplaws.measure.services import one_service
 from oplaws.options import Keywords, Options, Sources, path_list, source_list
 from oplaws.plain import json_text
 from oplaws.prediction.limits import Limit, Limits, parse_limits
@@ -111,7 +112,7 @@ def run_check(sources: list[str], options: Options, plan: CheckPlan) -> Check:
         if baseline
         else {}
     )
-    measurement = measure_sources(sources, replace(options, assumed_servers=known))
+    measurement = one_service(measure_sources(sources, replace(options, assumed_servers=known)))
     if baseline and not is_model_file(names):
         shown = {device.name: device.servers for device in measurement.devices if device.servers >= 1}
         if any(

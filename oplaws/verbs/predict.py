@@ -14,6 +14,7 @@ from oplaws.models.change import Change
 from oplaws.options import Keywords, Options, Servers, Sources, by_name, parse_servers, source_list
 from oplaws.prediction.limits import Limits, parse_limits
 from oplaws.prediction.questions import Answer, answer
+from oplaws.prediction.search import MOST_INSTANCES
 from oplaws.render.predict import prediction_json, prediction_text
 from oplaws.verbs.result import Result, frame
 
@@ -53,12 +54,13 @@ def predict(
     speed: float | str | Mapping[str, float] | Iterable[str] | None = None,
     limit: Limits | None = None,
     find: str | None = None,
+    with_instances: Servers | None = None,
     **options: Unpack[Keywords],
 ) -> Prediction:
     """Predict latency from logs, a store or a model file, under another load or with other servers.
 
     A load is a number, several, or a range such as "0.5..2". With a `limit` such as "p95=250ms" and no load,
-    it finds the most load that keeps it; with `find="servers"`, the fewest servers.
+    it finds the most load that keeps it; with `find="servers"` or `"instances"`, the fewest of those.
     """
     shared = Options.of(options)
     given = {
@@ -70,6 +72,7 @@ def predict(
         think_time=shared.think_time,
         servers=parse_servers(with_servers or {}, "--with-servers"),
         speed={name: _positive(text, "--speed") for name, text in by_name(speed or {})},
+        instances={name: _instances(text) for name, text in by_name(with_instances or {})},
     )
     changes = [replace(change, **{key: each}) for key, value in given.items() for each in _points(value, key)]
     targets = parse_limits(limit, "--limit")
@@ -89,6 +92,12 @@ def _points(given: Loads, key: str) -> list[Any]:
     if not 0 < len(points) <= MOST_POINTS or (key == "users" and (points % 1).any()):
         raise UsageError(f"--{key}: give from 1 to {MOST_POINTS} {'whole ' * (key == 'users')}numbers.")
     return [round(point) if key == "users" else point for point in points.tolist()]
+
+
+def _instances(text: object) -> int:
+    if not (str(text).strip().isdecimal() and 1 <= int(str(text)) <= MOST_INSTANCES):
+        raise UsageError(f"--with-instances: {text!r} is not a whole number from 1 to {MOST_INSTANCES:,}.")
+    return int(str(text))
 
 
 def _positive(text: object, what: str) -> float:

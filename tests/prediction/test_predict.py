@@ -9,8 +9,8 @@ import queues
 
 import oplaws
 from oplaws.errors import InputError, UsageError
+from oplaws.fitting import replications
 from oplaws.fitting.service_shape import family, shape
-from oplaws.prediction import replications
 
 MM1 = "[classes.all]\narrival_rate = 25\n[devices.app]\nservice_time = 0.02\n"
 
@@ -155,7 +155,7 @@ def test_two_modes_fit_no_family_and_keep_their_shape():
 
 
 def test_a_log_with_no_capacity_in_it_says_what_to_give(tmp_path):
-    path = queues.save(queues.queue(0.001, 500, 0, servers=100).drop(columns="start"), tmp_path / "log.csv")
+    path = queues.save(queues.queue(0.001, 200, 0, servers=100).drop(columns="start"), tmp_path / "log.csv")
     with pytest.raises(InputError, match="--servers app=N"):
         oplaws.predict(path, load=2)
 

@@ -1,9 +1,11 @@
 """Charts against load: latency for an open load, and the bounds and the knee for a closed one."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 from oplaws.queueing.bounds import Bounds
 from oplaws.render.charts.canvas import BLUE, GREY, INK, ORANGE, RED, SKY, Chart, Key, canvas, finish
@@ -14,6 +16,7 @@ from oplaws.reporting.series import Curve
 from oplaws.units import duration, number
 
 _FEWEST_DOTS = 3
+_OFF_THE_CHART = 100  # times the highest prediction: where a band with no upper end is drawn to
 
 
 def against_load(contents: Contents) -> Iterator[Chart]:
@@ -40,10 +43,17 @@ def _open(contents: Contents, curve: Curve | None) -> Iterator[Chart]:
     if curve and contents.busy:
         busy = contents.busy.outcome
         keys, caption = _predicted(axes, curve, "response_time"), _band(curve, contents)
-        axes.axvline(busy.max_throughput, color=RED, linewidth=1)
-        keys.append(Key(f"{busy.bottleneck} saturates", RED))
-        right, top = max(right, busy.max_throughput), max(top, curve.response_time[-2:][0])
-    if (latency > 0).any():
+        most, shown = series.highest_load(contents.busy), busy.max_throughput < math.inf
+        axes.axvline(most, color=RED, linewidth=1, linestyle="solid" if shown else "dashed")
+        keys.append(
+            Key(f"{busy.bottleneck} saturates", RED)
+            if shown
+            else Key("it can take at least this", RED, "dashed")
+        )
+        right, top = max(right, most), max(top, curve.response_time[-2:][0])
+    if (loads := series.measured_loads(measurement)).size:
+        keys += _measured(axes, (load, latency), (loads[0], loads[1]), steps, "each level of load")
+    elif (latency > 0).any():
         keys += _measured(axes, (load, latency), (mean.throughput, mean.response_time), steps)
     elif curve:
         axes.axvline(mean.throughput, color=INK, linestyle="dotted")
@@ -82,16 +92,26 @@ def _closed(contents: Contents, bounds: Bounds, curve: Curve | None, quantity: s
 def _predicted(axes: Axes, curve: Curve, quantity: str) -> list[Key]:
     axes.plot(curve.load, getattr(curve, quantity), color=BLUE)
     if quantity == "response_time":
-        axes.fill_between(curve.load, *curve.band, color=SKY, alpha=0.35, linewidth=0)
+        axes.fill_between(
+            curve.load,
+            *np.minimum(curve.band, _OFF_THE_CHART * curve.response_time.max()),
+            color=SKY,
+            alpha=0.35,
+            linewidth=0,
+        )
     return [Key("predicted", BLUE)]
 
 
 def _measured(
-    axes: Axes, dots: tuple[np.ndarray, np.ndarray], whole: tuple[float, float], steps: series.Steps
+    axes: Axes,
+    dots: tuple[np.ndarray, np.ndarray],
+    whole: tuple[ArrayLike, ArrayLike],
+    steps: series.Steps,
+    label: str = "this period",
 ) -> list[Key]:
     axes.plot(*dots, "o", color=INK, markersize=2.5, alpha=0.7)
     axes.plot(*whole, "D", color=ORANGE, markeredgecolor=INK, markersize=7)
-    return [Key(f"measured over {duration(steps.length)}", INK, "dot"), Key("this period", ORANGE, "diamond")]
+    return [Key(f"measured over {duration(steps.length)}", INK, "dot"), Key(label, ORANGE, "diamond")]
 
 
 def _band(curve: Curve, contents: Contents) -> str:

@@ -6,15 +6,18 @@ from functools import cached_property
 
 import numpy as np
 
+from oplaws.arithmetic import divide
 from oplaws.errors import UnstableError
-from oplaws.fitting.fitted import Fitted
+from oplaws.fitting.fitted import CLASS, Fitted
 from oplaws.fitting.logged_jobs import take
 from oplaws.models import workload
-from oplaws.models.change import Change
+from oplaws.models.change import Change, total_rate, total_users
 from oplaws.models.latencies import MEAN, Run, is_one_queue, run
 from oplaws.models.model import Model
-from oplaws.queueing import solve_network
+from oplaws.models.product_form import solve_means
+from oplaws.models.solution import solve_model
 from oplaws.queueing.engine import Closed, Jobs, Open, replay
+from oplaws.queueing.stations import Station
 
 STEPS = 600_000  # in the long run; the short ones take about four times as many in all
 _FAST_PATH = 3  # times as many steps, where the engine's fast path takes them
@@ -24,6 +27,16 @@ _FEWEST_RUNS, _MOST_RUNS = 40, 200
 _JOBS_A_USER = 30
 _BLOCKS = 24
 _SATURATING_JOBS = 5000
+
+
+@dataclass(frozen=True)
+class SteadyState:
+    """What a model settles to, before any correction."""
+
+    run: Run
+    throughput: float
+    latencies: np.ndarray  # of jobs, and then of each device
+    exact: bool  # its means are
 
 
 @dataclass(frozen=True)
@@ -40,7 +53,8 @@ class Replications:
         model, observed = self._to_the_model.applied(self.fitted.model), self.fitted.whole_jobs
         missed = float(np.fmax(observed.latency[MEAN] - observed.replayed[MEAN], 0))
         classes = (replace(c, think_time=c.think_time + missed) if c.closed else c for c in model.classes)
-        return replace(model, classes=tuple(classes))
+        steady = self.fitted.evidence.steady if self.change.rate is not None else None
+        return replace(model, classes=tuple(replace(each, **steady or {}) for each in classes))
 
     @cached_property
     def _to_the_model(self) -> Change:
@@ -49,22 +63,25 @@ class Replications:
     @cached_property
     def throughputs(self) -> np.ndarray:
         """Of each class, were the model of product form. It only sets the length of a run."""
-        classes, devices = self.model.classes, self.model.devices
+        classes = self.model.classes
         if not any(each.closed for each in classes):
             return np.array([each.arrival_rate for each in classes], float)
-        return solve_network(
-            np.array([[device.demand_of(each.name) for each in classes] for device in devices]),
-            [device.capacity for device in devices],
-            arrival_rates=[each.arrival_rate or 0.0 for each in classes],
-            users=[each.users or 0 for each in classes],
-            think_times=[each.think_time for each in classes],
-        ).throughputs
+        return solve_means(self.model).throughputs
+
+    @cached_property
+    def _stations(self) -> list[Station]:
+        return self.fitted.stations(self.model)
+
+    @property
+    def gaps(self) -> np.ndarray | None:
+        """The log's own times between arrivals, where those are used. A given rate is a steady one."""
+        return self.fitted.gaps if self.change.rate is None else self.fitted.steady_gaps
 
     @cached_property
     def long_jobs(self) -> int:
         """The jobs in the long run."""
         probe = self._sources(50, np.random.default_rng(0), uncertain=False)
-        fast = is_one_queue(workload.stations(self.model), probe)
+        fast = is_one_queue(self._stations, probe)
         steps = sum(len(source.jobs.work) for source in probe) / max(
             sum(len(source.jobs) for source in probe), 1
         )
@@ -83,6 +100,24 @@ class Replications:
         """The steady state, with the fitted means taken as true."""
         return self._run(self.long_jobs, np.random.default_rng(1), uncertain=False)
 
+    def steady_state(self) -> SteadyState:
+        """From the long run. Its percentiles are scaled to exact means where there are such, since near
+        saturation no run is long enough.
+        """
+        model, long = self.model, self.long_run()
+        latencies = long.latencies(len(model.devices))
+        solution = solve_model(model) if self.fitted.logged_jobs is None else None
+        if not (solution and solution.exact):
+            return SteadyState(
+                long, long.throughput if total_users(model) else total_rate(model), latencies, False
+            )
+        throughput = sum(each.throughput for each in solution.classes)
+        jobs = sum(each.in_system for each in solution.classes) / throughput
+        means = np.array([jobs, *(each.response_time for each in solution.devices)], float)
+        latencies *= np.nan_to_num(divide(means, latencies[:, MEAN]), nan=1)[:, None]
+        latencies[:, MEAN] = means
+        return SteadyState(long, throughput, latencies, True)
+
     def short_runs(self) -> list[Run]:
         """Each has service times and arrivals of its own, as far from the fit as the log allows."""
         rng = np.random.default_rng(2)
@@ -97,9 +132,7 @@ class Replications:
             self._jobs(each.name, n, rng, False) for each, n in zip(self.model.classes, counts, strict=True)
         )
         try:
-            timeline = replay(
-                workload.stations(self.model), [Open(j, np.sort(rng.random(len(j))) * 1e-9) for j in drawn]
-            )
+            timeline = replay(self._stations, [Open(j, np.sort(rng.random(len(j))) * 1e-9) for j in drawn])
         except UnstableError:
             return 0.0
         first, last = np.quantile(timeline.jobs["completion"], (0.1, 0.8))
@@ -112,7 +145,7 @@ class Replications:
     def _run(self, jobs: int, rng: np.random.Generator, uncertain: bool) -> Run:
         closed = any(each.closed for each in self.model.classes)
         warm_up = max(_WARM_UP, 5 * self._fewest_jobs / _JOBS_A_USER / jobs) if closed else _WARM_UP
-        return run(workload.stations(self.model), self._sources(jobs, rng, uncertain), warm_up)
+        return run(self._stations, self._sources(jobs, rng, uncertain), warm_up)
 
     def _sources(self, jobs: int, rng: np.random.Generator, uncertain: bool) -> list[Open | Closed]:
         seconds = jobs / (1 - _WARM_UP) / self.throughputs.sum()
@@ -123,10 +156,10 @@ class Replications:
                 drawn = self._jobs(each.name, count + (each.users or 0), rng, uncertain)
                 sources.append(Closed(drawn, each.users or 0, rng.exponential(each.think_time, len(drawn))))
             elif throughput > 0:
-                if self.fitted.gaps is None or self.fitted.model.classes[0].closed:
+                if self.gaps is None:
                     times = workload.arrival_times(each, seconds, rng)
                 else:
-                    times = np.cumsum(self._unshuffled(self.fitted.gaps, count, rng, uncertain))
+                    times = np.cumsum(self._unshuffled(self.gaps, count, rng, uncertain))
                 if len(times) > _FEWEST_JOBS / 2:  # a prediction is for a given rate, not for a lucky one
                     times *= len(times) / throughput / times[-1]
                 sources.append(Open(self._jobs(each.name, len(times), rng, uncertain), times))
@@ -136,7 +169,7 @@ class Replications:
         self, logged: np.ndarray, count: int, rng: np.random.Generator, uncertain: bool
     ) -> np.ndarray:
         """The log's values in order; or, to show their uncertainty, blocks from a resample of its blocks."""
-        if not uncertain or self.fitted.arrivals.rates:
+        if not uncertain or (self.fitted.arrivals.rates and self.change.rate is None):
             return _in_order(logged, count, rng.random())
         length = max(min(len(logged), count) // _BLOCKS, 1)
         starts = rng.choice(rng.integers(len(logged), size=len(logged) // length), math.ceil(count / length))
@@ -150,7 +183,10 @@ class Replications:
         else:
             draw = self._unshuffled if logged_jobs.comes_in_spells else _resampled
             jobs = take(logged_jobs.jobs, draw(np.arange(len(logged_jobs.jobs)), count, rng, uncertain))
-            scale = 1 / self._to_the_model.speeds(self.model)
+            logged = [self.fitted.observed(each.name).service_time for each in devices]
+            scale = np.nan_to_num(
+                divide(np.array([each.service_time_of(CLASS) for each in devices]), np.array(logged))
+            )
         if uncertain:
             scale = scale * np.exp(self._errors * rng.standard_normal(len(devices)))
         return replace(jobs, work=jobs.work * scale[jobs.device])

@@ -1,0 +1,71 @@
+"""The load of a model: users, or a rate with the spacing of the log's own arrivals."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from oplaws.fitting.arrivals import ArrivalPattern, pattern_of
+from oplaws.fitting.bursts import fit_bursts
+from oplaws.fitting.evidence import rounded
+from oplaws.fitting.fitted import CLASS
+from oplaws.fitting.logged_jobs import LoggedJobs
+from oplaws.measure.closed_load import is_closed
+from oplaws.measure.contention.levels import load_levels, run_starts
+from oplaws.measure.measurement import Measurement
+from oplaws.models.model import JobClass
+
+_AS_IF_OPEN = 10  # response times in a think time, past which users arrive much as an open load does
+
+
+@dataclass(frozen=True)
+class Load:
+    """The gaps are those between arrivals, and are None where Poisson arrivals will do."""
+
+    jobs: JobClass
+    pattern: ArrivalPattern
+    is_logged: bool  # every arrival is, with a fine stamp
+    gaps: np.ndarray | None = None
+    steady_gaps: np.ndarray | None = None  # with each level of load brought to the same rate
+    steady: dict[str, Any] | None = None  # the same as keys of the class, where they differ from its own
+
+
+def fit_load(measurement: Measurement, logged: LoggedJobs | None, throughput: float) -> Load:
+    """Threads that timers pace are an open load, whatever their number."""
+    gaps, level = _gaps(measurement, logged)
+    pattern = pattern_of(gaps, measurement.system)
+    means = np.bincount(level, gaps) / np.maximum(np.bincount(level), 1)
+    even = gaps / np.maximum(means[level], 1e-300)
+    spacing = pattern_of(even, measurement.system)
+    steady_gaps = even if spacing.kind in ("bursty", "regular") else None
+    if is_closed(measurement) and measurement.think_time >= 0:
+        jobs = JobClass(
+            CLASS, users=max(1, round(measurement.users)), think_time=rounded(measurement.think_time)
+        )
+        as_if_open = jobs.think_time > _AS_IF_OPEN * measurement.system.mean.response_time
+        return Load(jobs, pattern, len(gaps) > 0, steady_gaps=steady_gaps if as_if_open else None)
+    changes = pattern.kind != "unknown" and bool(pattern.rates or level.any())
+    jobs = JobClass(CLASS, arrival_rate=rounded(throughput), **_keys(pattern, gaps, changes))
+    uneven = changes or pattern.kind in ("bursty", "regular") or (len(gaps) and pattern.rates)
+    steady = _keys(spacing, even / throughput, False) if changes else None
+    return Load(jobs, pattern, len(gaps) > 0, gaps if uneven else None, steady_gaps, steady)
+
+
+def _keys(pattern: ArrivalPattern, gaps: np.ndarray, changes: bool) -> dict[str, Any]:
+    return {
+        "arrival_scv": round(pattern.scv, 3) if pattern.kind == "regular" else 1.0,
+        "bursts": fit_bursts(gaps) if changes or pattern.kind == "bursty" else None,
+    }
+
+
+def _gaps(measurement: Measurement, logged: LoggedJobs | None) -> tuple[np.ndarray, np.ndarray]:
+    """The times between jobs within a run, and the level of each. None where the log hides them."""
+    sample, nothing = measurement.sample, (np.empty(0), np.empty(0, int))
+    if logged is None or (sample.visits.weight != 1).any():
+        return nothing
+    if any(device.setup.coarse for device in measurement.devices if device.name in logged.devices):
+        return nothing
+    gaps = np.diff(logged.arrival)
+    kept = (np.diff(sample.block_of(logged.arrival)) == 0) & (gaps <= measurement.max_gap)
+    kept[run_starts(logged.arrival) - 1] = False
+    return (gaps[kept], load_levels(logged.arrival)[1:][kept]) if gaps[kept].any() else nothing

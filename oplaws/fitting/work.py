@@ -1,0 +1,33 @@
+"""The work of logged visits: the time that each would have taken with its device to itself."""
+
+import numpy as np
+
+from oplaws.measure.contention.pools import shows_overlaps, work_of
+from oplaws.measure.devices import Device
+from oplaws.measure.measurement import Measurement
+from oplaws.measure.visits import Visits
+from oplaws.queueing.sharing import Sharing
+
+
+def logged_work(
+    device: Device, visits: Visits, measurement: Measurement, sharing: Sharing | None = None
+) -> np.ndarray:
+    """Of all of a device's whole visits, under its own model of sharing unless another is given.
+
+    With no sharing, that is the service time, or else the response time. Where the log does not show which
+    visits overlapped, those times keep their shape and take the mean of the model.
+    """
+    timed = device.totals.service_source in ("logged", "recovered")
+    times = np.where(timed & np.isfinite(visits.service), visits.service, visits.response)
+    contention = measurement.contention.get(device.name)
+    shared = contention.shared if contention else None
+    if (sharing := sharing or (shared.sharing if shared else None)) and shows_overlaps(device, visits):
+        return work_of(device, visits, sharing, contention.queues if contention else device.instances)
+    return times * shared.work / times.mean() if shared and times.any() else times
+
+
+def has_work(device: Device, measurement: Measurement) -> bool:
+    """Whether `logged_work` has the waiting taken out of each visit."""
+    contention = measurement.contention.get(device.name)
+    unstretched = contention is not None and contention.shared is not None and contention.from_visits
+    return unstretched or device.totals.service_source in ("logged", "recovered")
