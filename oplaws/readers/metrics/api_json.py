@@ -3,7 +3,7 @@
 import io
 import json
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,6 +23,7 @@ NAME = "prometheus-json"
 LAYOUT: Layout = "document"
 
 _OPENING = re.compile(rb'\s*\{.*?("resultType"\s*:|"errorType"\s*:|"result"\s*:\s*\[\s*\{\s*"metric")', re.S)
+_NOT_BLANK = re.compile(r"\S")
 _HEAD_BYTES = 2048
 _VALUES, _CLOSE = b'"values":[[', b"]]"
 _LINE_ENDS = bytes.maketrans(b"]", b"\n")
@@ -61,7 +62,7 @@ def parse_answer(data: bytes, wanted: Callable[[Labels], bool], path: str) -> An
     outline, runs = _without_values(data)
     check_nesting(outline, path)
     try:
-        results = _results(json.loads(outline))
+        results = [result for reply in _replies(outline.decode()) for result in _results(reply)]
         labels = [_labels(result["metric"]) for result in results]
         names, kept = [series_name(each) for each in labels], [wanted(each) for each in labels]
         series, seconds, values = _points(results, runs)
@@ -110,6 +111,17 @@ def _without_values(data: bytes) -> tuple[bytes, list[memoryview]]:
         runs.append(view[opens + len(_VALUES) : closes + 1])
         at = closes + len(_CLOSE)
     return b"".join([*pieces, data[at:]]), runs
+
+
+def _replies(text: str) -> Iterator[Any]:
+    """A file may hold several, one after another."""
+    decoder, at = json.JSONDecoder(), len(text) - len(text.lstrip())
+    while True:
+        reply, end = decoder.raw_decode(text, at)
+        yield reply
+        if not (following := _NOT_BLANK.search(text, end)):
+            return
+        at = following.start()
 
 
 def _results(reply: Any) -> list[dict[str, Any]]:

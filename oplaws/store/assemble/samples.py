@@ -68,8 +68,8 @@ def assemble_all(samples: Iterable[pa.Table], wanted: Wanted) -> Batch:
     every, grid = gather(
         samples, catalog.series, period, (wanted.detail_from or 0) // MILLISECOND // HOUR * HOUR
     )
-    scrape, grid = _final_grid(every, grid)
     totals = Totals(every)
+    scrape, grid = _final_grid(every, totals.extent(), grid)
     systems = systems_of([counted(reading, totals, grid) for reading in catalog.readings(every)], known)
     if not systems:
         why = notes.nothing_known(list(catalog.unknown), catalog.unmatched, lone=bool(every))
@@ -88,12 +88,11 @@ def assemble_all(samples: Iterable[pa.Table], wanted: Wanted) -> Batch:
     return Batch(made, Facts(tuple(device.facts for device in devices), notes=tuple(said)))
 
 
-def _final_grid(every: Sequence[Series], finest: Grid) -> tuple[float, Grid]:
+def _final_grid(every: Sequence[Series], extent: tuple[int, int], finest: Grid) -> tuple[float, Grid]:
     """The usual time between scrapes, and a grid that is no finer than that, nor than is of use."""
     scrapes = [series.scrape for series in every if series.scrape < math.inf]
     scrape = float(np.median(scrapes)) if scrapes else 0.0
-    moments = [int(moment) for series in every for moment in series.samples()[0][[0, -1]]]
-    detailed = max(moments, default=0) - max(min(moments, default=0), finest.detail_from)
+    detailed = extent[1] - max(extent[0], finest.detail_from)
     return scrape, replace(finest, step=round_step(max(scrape, finest.step, detailed / MOST_STEPS)))
 
 

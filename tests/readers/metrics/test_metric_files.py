@@ -110,6 +110,12 @@ def test_a_reply_reads_alike_however_it_is_laid_out(layout):
     assert batch.skipped == 3
 
 
+def test_replies_may_follow_one_another_in_a_file():
+    replies = [json.dumps(reply({"metric": {"__name__": name}, "values": [[T, "1"]]})) for name in "abc"]
+    found = samples(read(api_json, f"{replies[0]}{replies[1]}\n{replies[2]}\n"))
+    assert [labels["__name__"] for labels, *_ in found] == ["a", "b", "c"]
+
+
 @pytest.mark.parametrize(
     ("text", "said"),
     [

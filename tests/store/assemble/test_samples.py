@@ -113,6 +113,11 @@ def test_the_counts_are_the_same_in_any_order_with_repeats_and_however_thinned(m
     assert len(found.rows) == (1440 if most > 300 else 48)
 
 
+def test_a_sample_with_a_stray_date_changes_nothing():
+    found = Assembled(Samples().add(COUNT, [-START + 17, *HOUR], [9999, *HOUR], **APP))
+    assert (found.total("shop"), len(found.rows)) == (3600, 120)
+
+
 def test_history_is_kept_in_hours():
     samples = Samples().counter(COUNT, np.arange(0, 3 * 3600 + 1, 60), 2, **APP)
     found = Assembled(samples, detail_from=(START + 7200) * 10**9)

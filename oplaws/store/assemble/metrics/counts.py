@@ -104,11 +104,11 @@ class _Evaluation:
         spans = {q: self._spans(formula) for q, formula in self._formulas.items() if q not in SETTINGS}
         if not spans:
             return None
-        watched = Spans.union(list(spans.values()))
+        if not len((watched := Spans.union(list(spans.values())).lasting()).start):
+            return None
         self._edges = edges = grid.edges(watched.start[0], watched.end[-1])
         covered = watched.covered(edges)
-        if not (seen := covered > 0).any():
-            return None
+        seen = covered > 0
         self._record_events(watched)
         amounts: dict[str, ByClass] = {}
         for quantity, own in spans.items():

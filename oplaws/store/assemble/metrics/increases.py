@@ -39,6 +39,10 @@ class Spans:
         opens = np.append(True, start[1:] > end[:-1])
         return Spans(start[opens], end[np.append(opens[1:], True)])
 
+    def lasting(self) -> "Spans":
+        """Without those of a lone sample, such as one with a stray date."""
+        return Spans(self.start[self.end > self.start], self.end[self.end > self.start])
+
     def covered(self, edges: np.ndarray) -> np.ndarray:
         """How much of each step they cover."""
         if len(self.start) == 1:

@@ -102,6 +102,13 @@ class Totals:
             spans[_process(series.labels)].append(spans_of(series))
         self._targets = {process: Spans.union(own) for process, own in spans.items()}
 
+    def extent(self) -> tuple[int, int]:
+        """The first and the last moment at which anything was being scraped."""
+        lasting = [own for spans in self._targets.values() if len((own := spans.lasting()).start)]
+        return min((int(own.start[0]) for own in lasting), default=0), max(
+            (int(own.end[-1]) for own in lasting), default=0
+        )
+
     def of(self, series: Series) -> Total:
         return running_total(series, self._targets[_process(series.labels)])
 
