@@ -102,6 +102,7 @@ class Unwrapping:
         numbers = inside.places.take(within, mode="clip") + chunk.first_line if len(within) else within
         lines, broken = Lines.of(chunk), np.isin(np.arange(len(line_offsets(chunk)) - 1), inside.broken)
         broken[used:] = False
+        broken[broken] = mask(pc.match_substring_regex(lines.text.filter(broken), r"\S"))
         rejects = [
             batch.rejects.set_column(0, "line", pa.array(numbers, pa.int64())),
             reject(lines.where(broken), "the container's wrapper is cut short or damaged"),

@@ -26,7 +26,7 @@ DEVICE = "mysql"
 
 _BANNER = r"^\S.*, Version: .* started with:"
 _FIRST = re.compile(r"# Query_time: [\d.]+ +Lock_time: ")
-_STATEMENT = r"(?m)^SET [^\n]*timestamp=[\d.]+;\r?\n"
+_STATEMENT = r"(?m)^SET [^\n]*timestamp=[\d.]+;[ \r]*\n"
 _FIELDS = {
     "duration": r"# Query_time: (?P<value>\S+)",
     "fine": r"^# Time: (?P<value>\d{4}-\S+)",
@@ -58,7 +58,7 @@ def read(chunk: Chunk, state: State) -> Batch:
     stamps = fields[state.get("clock", "fine")]
     times = parse_times(stamps, chunk, "the time", state.get("times"), unit="epoch")
     columns = stay(times, seconds, state.get("stamp", "end"), rejects)
-    columns["class"] = folded(pc.replace_substring_regex(statements, r"(?s);\r?\n[^;]*$", ""), MYSQL)
+    columns["class"] = folded(pc.replace_substring_regex(statements, r"(?s);[ \r]*\n[^;]*$", ""), MYSQL)
     if fields["error"].null_count < len(lines):
         columns["outcome"] = outcomes(numbers(fields["error"]) > 0)
     device = DeviceFacts(chunk.options.device or DEVICE, resolution=times.resolution)

@@ -4,6 +4,8 @@ A line is written as its statement ends. Under the extended protocol a statement
 bind and execute, which make one visit.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -66,6 +68,8 @@ def read(chunk: Chunk, state: State) -> Batch:
         raise InputError(f"{chunk.path}: PostgreSQL's lines have no time. Set log_line_prefix = '%m [%p] '.")
 
     rejects = rejects_without_text(entries.lines.where(chosen))
+    damaged = entries.lines.where(columns["message"].is_null())
+    damaged = damaged.where(pc.match_substring(damaged.text, "duration: "))
     times = parse_times(stamps, chunk, "the time", state.get("times"), unit="epoch")
     visits = stay(times, seconds, "end", rejects) | {"class": names}
     failed = mask(pc.equal(columns["severity"], "ERROR"))
@@ -74,16 +78,19 @@ def read(chunk: Chunk, state: State) -> Batch:
     notes += notes_that_apply([(failed.any() and not nothing, _ERRORS)])
     notes += () if state.get("times") else slow_tail(seconds[rejects.keep], _SETTING)
     device = DeviceFacts(chunk.options.device or DEVICE, resolution=times.resolution)
-    return batch_of(
+    batch = batch_of(
         chunk,
         visits,
         rejects,
         device,
         Facts(clock=times.clock, notes=notes),
-        skipped=entries.used - len(stamps),
+        skipped=entries.used - len(stamps) - len(damaged),
         state={"destination": written_by, "times": times.state, "unfinished": unfinished},
         held_back=entries.held_back,
     )
+    lost = rejects_without_text(damaged)
+    lost.add(lost.keep, "the entry is cut short or damaged")
+    return replace(batch, rejects=pa.concat_tables([batch.rejects, lost.table()]).sort_by("line"))
 
 
 def _statements(

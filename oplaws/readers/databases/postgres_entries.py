@@ -16,16 +16,16 @@ _DATE = r"\d{4}-\d\d-\d\d \d\d:\d\d:\d\d(?:\.\d+)?(?: (?:[A-Z]{3,5}\b|[-+]\d\d(?
 _TIME = rf"(?:{_DATE}|\b\d{{10}}\.\d{{3}})"
 _SEVERITY = "LOG|ERROR|FATAL|PANIC|WARNING|NOTICE|INFO|DEBUG|DETAIL|HINT|CONTEXT|STATEMENT|QUERY|LOCATION"
 _CELL = r'(?:"(?:[^"]|"")*"|[^,"]*),'
-_CSV_OPENING = rf"^{_DATE},"
-_CSV = rf"{_CSV_OPENING}(?:{_CELL}){{2}}\d*,(?:{_CELL}){{7}}(?:{_SEVERITY})\d?,\w{{5}},"
+_CSV_OPENING = rf'^"?{_DATE}"?,'
+_CSV = rf'{_CSV_OPENING}(?:{_CELL}){{10}}"?(?:{_SEVERITY})\d?"?,"?\w{{1,5}}"?,'
 _OPENINGS = {
     "jsonlog": r'^\{"timestamp":.*"error_severity":',
     "csvlog": _CSV,
     "stderr": rf"{_TIME}.{{0,200}}?\bLOG:  \S|^.{{0,200}}?LOG:  duration: ",
 }
 _CSV_COLUMNS = (
-    rf"^(?P<time>[^,]*),(?:{_CELL}){{2}}(?P<process>\d*),(?:{_CELL}){{7}}(?P<severity>\w+),\w*,"
-    r'"(?P<message>(?:[^"]|"")*)'
+    rf'^"?(?P<time>[^,"]*)"?,(?:{_CELL}){{2}}(?P<process>[^,]*),(?:{_CELL}){{7}}"?(?P<severity>\w+)"?,{_CELL}'
+    r'(?:"(?P<quoted>(?:[^"]|"")*)|(?P<message>[^,]*))'
 )
 _JSON_KEYS = {"time": "timestamp", "process": "pid", "severity": "error_severity", "message": "message"}
 
@@ -49,7 +49,8 @@ def columns_of(chunk: Chunk, written_by: str) -> tuple[Entries, Columns]:
     if written_by == "csvlog":
         entries = entries_of(chunk, mask(pc.match_substring_regex(lines.text, _CSV_OPENING)))
         columns = _groups(entries.lines.text, _CSV_COLUMNS)
-        return entries, columns | {"message": pc.replace_substring(columns["message"], '""', '"')}
+        quoted = pc.replace_substring(columns.pop("quoted"), '""', '"')
+        return entries, columns | {"message": pc.binary_join_element_wise(quoted, columns["message"], "")}
     entries = entries_of(chunk, ~mask(pc.starts_with(lines.text, "\t")))  # as a statement's later lines do
     return entries, _after_prefix(entries.lines.text)
 

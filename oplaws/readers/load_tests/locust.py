@@ -106,10 +106,14 @@ def _intervals(
     snapshot: dict[str, np.ndarray] = {}
     before = {name: np.array(totals, float) for name, totals in state.get("totals", {}).items()}
     start, reset = state.get("moment"), False
-    for name, end, population, totals in zip(classes, moments.tolist(), users, sums, strict=True):
+    closes = np.append(np.diff(moments) != 0, True)[: len(moments)]
+    for name, end, population, totals, last in zip(
+        classes, moments.tolist(), users, sums, closes, strict=True
+    ):
         snapshot[name] = snapshot.get(name, 0) + totals
-        if name:
+        if name and not last:
             continue
+        snapshot.setdefault("", np.sum(list(snapshot.values()), axis=0))  # where its row was taken out
         if end != start:
             changes = {each: now - before.get(each, 0) for each, now in snapshot.items()}
             sound = (

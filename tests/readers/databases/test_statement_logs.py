@@ -1,3 +1,6 @@
+import csv
+import io
+
 import pyarrow as pa
 import pytest
 from request_logs import Read, fixture_text, read_fixture
@@ -95,3 +98,12 @@ def test_mariadb_stamps_the_start_to_the_second():
     assert read.lengths == [0.409, 0.174, 27.583, 3.888, 0.32, 2500.193]
     assert (len(set(read["arrival"])), read.facts.devices[0].resolution, read.notes) == (1, 1, "")
     assert read["class"][4] == "select * from users where name = ? and id in (?)"
+
+
+def test_a_csvlog_that_was_saved_again_is_read_and_a_cut_entry_is_rejected():
+    text = fixture_text("postgres/csvlog.csv")
+    for quoting in (csv.QUOTE_MINIMAL, csv.QUOTE_ALL):
+        csv.writer(saved := io.StringIO(), quoting=quoting).writerows(csv.reader(io.StringIO(text)))
+        assert Read(saved.getvalue()).lengths == Read(text).lengths
+    lines = fixture_text("postgres/jsonlog.json").splitlines()
+    assert Read("\n".join([*lines[:3], lines[3][:-60], *lines[4:]])).rejected == [4]

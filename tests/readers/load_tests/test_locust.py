@@ -44,3 +44,8 @@ def test_a_reset_and_the_time_between_tests_are_left_out():
 def test_the_summary_is_refused_for_the_history():
     with pytest.raises(InputError, match=r"stats_history\.csv"):
         read("Type,Name,Request Count,Failure Count,Average Response Time\nGET,/,1,0,5\n")
+
+
+def test_a_history_filtered_to_one_endpoint_needs_no_total():
+    text = HEADER + "".join(f"{1772445600 + n},5,GET,/a,{10 * n},0,100\n" for n in range(3))
+    assert rows(read(text), "class", "completions") == [("GET /a", 10)] * 2

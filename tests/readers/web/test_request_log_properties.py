@@ -14,7 +14,7 @@ from oplaws.readers.parsing.template import Template, cut
 
 LOGS = [
     f"{reader}/{path.name}"
-    for reader in ("haproxy", "web", "web-json", "jmeter", "k6", "pgbench")
+    for reader in ("haproxy", "web", "web-json", "envoy", "traefik", "elb", "w3c", "jmeter", "k6", "pgbench")
     for path in sorted((FIXTURES / reader).iterdir())
     if not path.name.endswith(".options.json")
 ]
