@@ -17,6 +17,7 @@ from oplaws.readers.parsing.scanner import Scanner
 from oplaws.readers.protocol import Batch, Chunk, Layout, Reader, State
 from oplaws.units import printable
 
+SPLIT_AT = 16_384  # bytes
 MOST_WRITERS = 20  # whose lines are looked at to tell if they are in another format
 
 _TIME = r"\d{4}-\d\d-\d\dT[\d:]{8}(?:\.\d+)?(?:Z|[-+]\d\d:\d\d)"
@@ -151,6 +152,8 @@ def _docker(lines: pa.Array) -> tuple[pa.Array, np.ndarray, np.ndarray]:
         broken[broken] = mask(again.is_null())
     values = unescaped(values)
     partial = ~mask(pc.ends_with(values, "\n")) & ~broken
+    if (partial | broken).all() and (text.ends - text.starts).max(initial=0) < SPLIT_AT:
+        partial[:] = False  # a log shipper has joined the pieces, and dropped every newline
     return pc.replace_substring(pc.ascii_rtrim(values, "\r\n"), "\n", " "), partial, broken
 
 

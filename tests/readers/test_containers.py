@@ -93,3 +93,7 @@ def test_a_format_may_itself_open_with_such_a_time():
 def test_a_refusal_speaks_of_what_is_inside():
     with pytest.raises(InputError, match=r"container's log, .* begins: starting up"):
         Read(docker("starting up") + "\n")
+
+
+def test_lines_whose_newlines_a_log_shipper_dropped_are_not_joined():
+    assert Read("".join(docker(line, more=True) + "\n" for line in LINES)).lengths == [50, 300, 0]

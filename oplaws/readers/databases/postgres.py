@@ -27,8 +27,8 @@ REMEMBERED = 1000  # processes whose statement is unfinished at the end of a chu
 
 _SETTING = "log_min_duration_statement"
 _STEP = r"(?:(?P<step>statement|execute|parse|bind|plan|fastpath)[^:]*:)?"
-_MESSAGE = rf"^(?:duration: (?P<duration>\S+) ms *)?{_STEP}"
-_OPENING = r"^(?:duration: \S+ ms *)?(?:[a-z][^:]*:)?"
+_MESSAGE = rf"^(?:00000: )?(?:duration: (?P<duration>\S+) ms *)?{_STEP}"
+_OPENING = r"^(?:00000: )?(?:duration: \S+ ms *)?(?:[a-z][^:]*:)?"
 
 _NO_DURATION = f"PostgreSQL logged no statement's duration. Set {_SETTING} = 0."
 _ERRORS = "PostgreSQL logs no duration for a statement that fails, so those and their work are left out."

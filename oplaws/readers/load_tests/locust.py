@@ -8,11 +8,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from oplaws.errors import InputError
 from oplaws.facts import DeviceFacts, Facts
 from oplaws.readers.parsing.csv_fields import cells_of, header_of
 from oplaws.readers.parsing.input_bounds import check_classes
 from oplaws.readers.parsing.lines import Lines, Rejects, line_offsets, mask, numbers
+from oplaws.readers.parsing.refusal import NotALogError
 from oplaws.readers.parsing.requests import TARGET, notes_that_apply
 from oplaws.readers.parsing.routes import routes
 from oplaws.readers.parsing.times.timestamps import parse_times
@@ -81,7 +81,7 @@ def read(chunk: Chunk, state: State) -> Batch:
 def _header(chunk: Chunk) -> State:
     if header := header_of(chunk, _REQUIRED, _OTHERS):
         return header
-    raise InputError(
+    raise NotALogError(
         f"{chunk.path}: this is not Locust's history, and its end-of-test summary has no times. "
         "Run Locust with --csv PREFIX, and give PREFIX_stats_history.csv."
     )

@@ -80,7 +80,7 @@ def read(chunk: Chunk, state: State) -> Batch:
     }
     batch = with_misshapen(span_batch(columns, tags, "us", chunk, None), misshapen, "Jaeger")
     notes = (_CAPPED,) if set(found) & set(_USUAL_LIMITS) else ()
-    return replace(batch, facts=replace(batch.facts, notes=notes))
+    return replace(batch, facts=replace(batch.facts, notes=batch.facts.notes + notes))
 
 
 def _traces(chunk: Chunk, found: list[int]) -> Iterator[dict[str, Any]]:

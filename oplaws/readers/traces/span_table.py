@@ -74,6 +74,8 @@ def span_batch(
     table = build(SPANS, len(job), columns).filter(rejects.keep)
     services = table["device"].cast(pa.string()).unique().to_pylist()
     facts = Facts(tuple(DeviceFacts(name, resolution=TIME_UNITS[unit]) for name in sorted(services)))
+    if chunk.options.device and chunk.options.device not in services:
+        facts = replace(facts, notes=("Spans name their own services, so --device does not apply to them.",))
     rejected = rejects.table()
     if lines is None:
         rejected = rejected.set_column(0, "line", pa.nulls(len(rejected), pa.int64()))

@@ -58,7 +58,8 @@ def read(chunk: Chunk, state: State) -> Batch:
     }
     batch = with_misshapen(span_batch(columns, tags, "us", chunk, None), misshapen, "Zipkin")
     skipped = len(every) - len(spans)
-    return replace(batch, facts=replace(batch.facts, notes=(_UNTIMED,) * bool(skipped)), skipped=skipped)
+    notes = batch.facts.notes + (_UNTIMED,) * bool(skipped)
+    return replace(batch, facts=replace(batch.facts, notes=notes), skipped=skipped)
 
 
 def _spans(chunk: Chunk) -> Iterator[Any]:

@@ -198,6 +198,10 @@ def _meaning(chunk: Chunk, chosen: State) -> Meaning:
     )
     unused = f"{keys['duration']!r} is in {chosen['unit']}, so --time-unit does not apply to it."
     notes = notes_that_apply([(True, note), (chunk.options.time_unit not in (None, chosen["unit"]), unused)])
+    roles = [role for role in chunk.options.column if _COLUMN_ROLES.get(role, role) not in variables]
+    notes += tuple(
+        f"A JSON access log has no role {role!r}, so that --column does not apply." for role in roles
+    )
     # Caddy logs status 0 where a handler wrote nothing, and the client then gets an empty 200.
     return Meaning(variables, stamp, chosen["unit"], _CURE, notes, chosen.get("server") != "caddy")
 

@@ -16,9 +16,11 @@ from oplaws.readers.parsing.requests import notes_that_apply
 from oplaws.readers.parsing.template import cut
 from oplaws.readers.protocol import Batch, Chunk, Layout, State
 from oplaws.readers.web.access_fields import Meaning
+from oplaws.readers.web.haproxy_format import is_haproxy
 from oplaws.readers.web.line_format import HEAD_LINES, LineFormat, fits
 from oplaws.readers.web.log_format import LogFormat, compile_format
 from oplaws.readers.web.log_suggestion import ACCESS_LINE, COMBINED, CURES, STOCK, evident_format
+from oplaws.readers.web.not_requests import ENVOY_MESSAGES, SERVER_MESSAGES
 from oplaws.units import printable
 
 NAME = "web"
@@ -26,16 +28,6 @@ LAYOUT: Layout = "lines"
 
 QUICKEST_REQUEST = 50  # microseconds; where the median of %D is less, it is more likely in milliseconds
 
-ENVOY_MESSAGES = (
-    r"^\[[\d: .-]+\]\[\d+\]\[|^\d{4}-\S+Z\s+(?:trace|debug|info|warn|warning|error|critical)\s|^\s"
-)
-_MESSAGES = "|".join(
-    [
-        r"\d{4}/\d\d/\d\d [\d:]+ \[\w+\] |^nginx: |^/docker-entrypoint|^\S+\.sh: ",  # nginx's error log
-        r"^[IWEF]\d{4} [\d:.]+ |^-{20}|^NGINX Ingress|^  \w+[ :]",  # the ingress controller
-        r"^\[[^\]]+\] (?:\[\d+\] \[[A-Z]+\]|\[\w*:?[a-z]+\d?\]) |^AH\d{5}",  # gunicorn and httpd
-    ]
-)
 _INGRESS = COMBINED + " $request_length $request_time [$proxy_upstream_name] $upstream_details"
 _INGRESS_POD = r"^(?:\[[^\]]*\] )?(?:\S+, )*(?P<pod>\S+:\d+) "
 _EARLIER = 'Requests in the "common" or "combined" format, from before {} was logged, are skipped.'
@@ -59,7 +51,7 @@ def recognises(head: Chunk) -> bool:
 
 def fits_log_format(head: Chunk) -> bool:
     """Whether any of the first lines fits --log-format. One that is not valid fits, for `read` to refuse."""
-    if not head.options.log_format:
+    if not head.options.log_format or is_haproxy(head.options.log_format):
         return False
     try:
         return fits(head, [compile_format(head.options.log_format).template])
@@ -69,7 +61,7 @@ def fits_log_format(head: Chunk) -> bool:
 
 def read(chunk: Chunk, state: State) -> Batch:
     """One visit for each request. The server's other messages are skipped."""
-    if chunk.options.log_format:
+    if chunk.options.log_format and not is_haproxy(chunk.options.log_format):  # that is for another log
         return _read_as(chunk, state, chunk.options.log_format)
     if not (found := state.get("log_format")):
         if state or _is_ingress(chunk):
@@ -125,7 +117,7 @@ def _before_timing(lines: Lines, misfit: np.ndarray) -> np.ndarray:
 
 
 def _line_format(chunk: Chunk, log_format: LogFormat) -> LineFormat:
-    messages = ENVOY_MESSAGES if log_format.server == "envoy" else _MESSAGES
+    messages = ENVOY_MESSAGES if log_format.server == "envoy" else SERVER_MESSAGES
     return LineFormat([log_format.template], _meaning(chunk, log_format), messages)
 
 

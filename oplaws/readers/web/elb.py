@@ -16,6 +16,7 @@ from oplaws.readers.parsing.template import Template, cut
 from oplaws.readers.parsing.times.timestamps import parse_times
 from oplaws.readers.protocol import Batch, Chunk, Layout, State
 from oplaws.readers.web.access_fields import Meaning
+from oplaws.readers.web.access_log import fits_log_format
 from oplaws.readers.web.line_format import LineFormat
 from oplaws.readers.web.not_requests import UPGRADED
 from oplaws.units import NANOSECONDS
@@ -52,8 +53,8 @@ _UNTIMED = (
 
 
 def recognises(head: Chunk) -> bool:
-    """Whether any of the first lines is in either format."""
-    return FORMAT.fits(head)
+    """Whether any of the first lines is in either format, and --log-format does not describe them."""
+    return FORMAT.fits(head) and not fits_log_format(head)
 
 
 def read(chunk: Chunk, state: State) -> Batch:

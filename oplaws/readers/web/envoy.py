@@ -8,6 +8,7 @@ from oplaws.readers.protocol import Batch, Chunk, Layout, State
 from oplaws.readers.web import access_log
 from oplaws.readers.web.access_fields import Meaning
 from oplaws.readers.web.line_format import HEAD_LINES, LineFormat
+from oplaws.readers.web.not_requests import ENVOY_MESSAGES
 
 NAME = "envoy"
 LAYOUT: Layout = "lines"
@@ -24,7 +25,7 @@ _FORMS = (
 FORMAT = LineFormat(
     [Template.of(form, {"duration": r"\d+|-"}) for form in _FORMS],
     Meaning.of("%START_TIME%", "start", "%DURATION%", "ms"),
-    messages=access_log.ENVOY_MESSAGES,
+    messages=ENVOY_MESSAGES,
 )
 _REQUEST = re.compile(r'\[\d{4}-\d\d-\d\dT[\d:.]+Z\] "\S+ \S.* \S+" \d+ [-A-Z]')
 

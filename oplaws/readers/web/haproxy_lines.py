@@ -49,8 +49,10 @@ _MESSAGES = "|".join(
     [
         r"^\s*(?:$|#|==> )|\[(?:NOTICE|WARNING|ALERT|DIAG)\]",
         r"\d\] \S+/\S+: \pL",  # such as `www/1: SSL handshake failure`
-        r"\b(?:Proxy|[Ss]erver|[Bb]ackend|Stopping|Pausing|Enabling|Health check|Agent check|Connect from) ",
-        r"\b(?:proxy \S+ has no|message repeated|changed its)",
+        r"\b(?:[Ss]erver|for backup) \S+/\S+ (?:is|was|admin|changed|succeeded|failed|enters|remains)",
+        r"\b(?:Proxy|proxy|[Bb]ackend) \S+ (?:started|stopped|hard-stopped|reached|has no|is )",
+        r"\b(?:Stopping|Pausing|Resuming|Enabling) (?:proxy|frontend|backend) |\bConnect from \S+ to ",
+        r"\bmessage repeated \d| changed its (?:IP|FQDN) ",
     ]
 )
 _TAG = r"^(?:<\d+>)?(?:\w{3} +\d+ [\d:]+|\d{4}-\S+) \S+ (?P<program>[^\s:\[]+)(?:\[\d+\])?: "
@@ -120,14 +122,22 @@ def cut_lines(chunk: Chunk, lines: Lines, state: State) -> Cut:
             fits |= form >= 0
     damaged, unknown = ~fits, ~fits
     rest = lines.text.filter(~fits)
-    program = pc.extract_regex(rest, _TAG).flatten()[0]
     known = mask(pc.match_substring_regex(rest, _MESSAGES))
-    known |= mask(pc.invert(pc.match_substring_regex(program, "(?i)haproxy|hapee")))
+    known |= _of_other_programs(rest, lines.text.take(np.flatnonzero(fits)[:HEAD_LINES]))
     damaged[~fits] = mask(pc.match_substring_regex(rest, _ONCE_A_REQUEST)) & ~known
     unknown[~fits] = ~known
     if not state and not fits.any() and damaged.any():
         raise _misfit(chunk, lines.where(damaged))
     return Cut(fields, fits, damaged, unknown & ~damaged, {"keys": keys} if keys else {})
+
+
+def _of_other_programs(lines: pa.Array, requests: pa.Array) -> np.ndarray:
+    """By syslog's tag, which `log-tag` may have changed to whatever the requests have."""
+    tags, own = (
+        pc.extract_regex(text, _TAG).flatten()[0] for text in (lines, requests[: HEAD_LINES * len(lines)])
+    )
+    ours = mask(pc.match_substring_regex(tags, "(?i)haproxy|hapee")) | mask(pc.is_in(tags, own))
+    return mask(tags.is_valid()) & ~ours
 
 
 def _given(chunk: Chunk) -> HaproxyFormat | None:

@@ -14,6 +14,17 @@ LEAST_STREAM = 1.0  # seconds; the address of a quicker request is not searched 
 # A method and then a path, in any punctuation, is how every access log spells a request.
 LIKE_A_REQUEST = r"\b(?:GET|POST|PUT|PATCH|DELETE|HEAD|OPTIONS)\b.*[\s=\"':]\\?/"
 
+ENVOY_MESSAGES = (
+    r"^\[[\d: .-]+\]\[\d+\]\[|^\d{4}-\S+Z\s+(?:trace|debug|info|warn|warning|error|critical)\s|^\s"
+)
+SERVER_MESSAGES = "|".join(
+    [
+        r"\d{4}/\d\d/\d\d [\d:]+ \[\w+\] |^nginx: |^/docker-entrypoint|^\S+\.sh: ",  # nginx's error log
+        r"^[IWEF]\d{4} [\d:.]+ |^-{20}|^NGINX Ingress|^  \w+[ :]",  # the ingress controller
+        r"^\[[^\]]+\] (?:\[\d+\] \[[A-Z]+\]|\[\w*:?[a-z]+\d?\]) |^AH\d{5}",  # gunicorn and httpd
+    ]
+)
+
 _STREAM_ADDRESS = r"[?&](?:watch|follow)=(?:true|1)\b|/(?:Watch|Stream[A-Z]\w*|\w+Stream)(?: |$)"
 _EVENTS = "text/event-stream"
 
@@ -39,4 +50,5 @@ def second_format(skipped: pa.Array) -> tuple[str, ...]:
         "Some lines look like requests in a second format, and are skipped. Unless they repeat the other "
         "lines, requests are missing: move them to a file of their own, with its own --log-format."
     )
-    return (note,) if mask(pc.match_substring_regex(skipped, LIKE_A_REQUEST)).any() else ()
+    like = skipped.filter(pc.match_substring_regex(skipped, LIKE_A_REQUEST))
+    return () if mask(pc.match_substring_regex(like, SERVER_MESSAGES)).all() else (note,)

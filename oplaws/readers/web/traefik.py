@@ -3,6 +3,7 @@
 from oplaws.readers.parsing.template import Template
 from oplaws.readers.protocol import Batch, Chunk, Layout, State
 from oplaws.readers.web.access_fields import Meaning
+from oplaws.readers.web.access_log import fits_log_format
 from oplaws.readers.web.line_format import LineFormat
 
 NAME = "traefik"
@@ -21,8 +22,8 @@ FORMAT = LineFormat(
 
 
 def recognises(head: Chunk) -> bool:
-    """Whether any of the first lines is in this format."""
-    return FORMAT.fits(head)
+    """Whether any of the first lines is in this format, and --log-format does not describe them."""
+    return FORMAT.fits(head) and not fits_log_format(head)
 
 
 def read(chunk: Chunk, state: State) -> Batch:

@@ -15,6 +15,7 @@ from oplaws.readers.parsing.lines import Lines, head_lines, mask
 from oplaws.readers.parsing.template import ANYTHING, WORD, Field, Template, cut
 from oplaws.readers.protocol import Batch, Chunk, Layout, State
 from oplaws.readers.web.access_fields import Meaning
+from oplaws.readers.web.access_log import fits_log_format
 from oplaws.readers.web.line_format import LineFormat
 
 NAME = "w3c"
@@ -41,7 +42,9 @@ _CURE = "In IIS Manager, open Logging, then Select Fields, and tick Date, Time a
 
 def recognises(head: Chunk) -> bool:
     """Whether one of the first lines, or --log-format, lists the fields."""
-    return any(line.startswith(_FIELDS) for line in [*head_lines(head), head.options.log_format or ""])
+    if (head.options.log_format or "").startswith(_FIELDS):
+        return True
+    return any(line.startswith(_FIELDS) for line in head_lines(head)) and not fits_log_format(head)
 
 
 def read(chunk: Chunk, state: State) -> Batch:
@@ -63,6 +66,8 @@ def read(chunk: Chunk, state: State) -> Batch:
     iis = iis or bool(re.search(r"(?m)^#Software: (Microsoft|IIS)", "\n".join(head_lines(chunk))))
     unit = state.get("duration_unit") or _unit(chunk, fields["duration"], iis)
     meaning = Meaning.of("date and time", chunk.options.stamp or "end", "time-taken", unit or "s")
+    if unit and chunk.options.time_unit not in (None, unit):
+        meaning = replace(meaning, notes=(f"time-taken is in {unit}, so --time-unit does not apply to it.",))
     ordered = not any("x-edge-location" in header for header in distinct)
     line_format = LineFormat(templates, replace(meaning, cure=_CURE, in_order=ordered))
     batch = line_format.visits(chunk, state, lines, fields, form < 0)

@@ -115,3 +115,14 @@ def test_a_second_format_is_rejected_or_noted_and_read_once_it_is_given():
 def test_a_format_that_cannot_be_used_is_not_passed_over(log_format, message):
     with pytest.raises(InputError, match=message):
         read_fixture("haproxy/http.log", log_format=log_format)
+
+
+def test_a_second_format_is_not_taken_for_a_message_or_for_another_programs():
+    default = fixture_text("haproxy/http.log").splitlines(keepends=True)[1]
+    lines = [
+        default,
+        "backend app server s1 GET /x 80\n",
+        "Server app/s1 is UP, reason: Layer7 check passed\n",
+    ]
+    read = Read("".join(f"Mar  2 10:00:09 lb1 edge[9]: {line}" for line in lines))
+    assert (read.rejected, read.notes) == ([2], "")
