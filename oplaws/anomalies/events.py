@@ -108,6 +108,12 @@ def is_hardware(device: Device) -> bool:
     return device.facts.kind in HARDWARE
 
 
+def is_shown(device: Device, measurement: Measurement) -> bool:
+    """False where its limit is a shared resource, and the load was too light to show how full that is."""
+    contention = measurement.contention.get(device.name)
+    return contention is None or contention.shared is None or contention.shows_ceiling
+
+
 def worth_watching(device: Device) -> bool:
     """False for hardware that is close to idle in every window."""
     return not is_hardware(device) or bool(

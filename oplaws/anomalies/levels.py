@@ -84,7 +84,8 @@ def _watched(devices: Sequence[Device], measurement: Measurement) -> Iterator[_W
             yield _Watched(what, place, divide(flow.amount, seconds), seconds, highest)
     for device in devices:
         busy, available = device.by_window.ratios()["utilization"]
-        if busy.any() and (available > 0).any():
+        stretched = getattr(measurement.contention.get(device.name), "shared", None)  # by its own load
+        if busy.any() and (available > 0).any() and not stretched:
             values = np.where(
                 available >= np.median(available[available > 0]) / 2, divide(busy, available), np.nan
             )

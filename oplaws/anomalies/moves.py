@@ -10,6 +10,7 @@ from oplaws.anomalies.outliers import threshold
 from oplaws.anomalies.signals import noise
 from oplaws.arithmetic import divide
 from oplaws.measure.capacity import Capacity
+from oplaws.measure.ceilings import load_by_window
 from oplaws.measure.measurement import Measurement
 from oplaws.units import percent
 
@@ -24,9 +25,9 @@ def moves(measurement: Measurement, capacity: Capacity) -> Iterator[Event]:
     if capacity.bottleneck is None or len(measurement.windows) < FEWEST_WINDOWS:
         return
     name, edges = capacity.bottleneck.name, measurement.windows.edges
-    usual = divide(*capacity.bottleneck.by_window.ratios()["utilization"])
+    usual = divide(*load_by_window(capacity.bottleneck, measurement))
     for device in capacity.ranked[1 : _RIVALS + 1]:
-        own = divide(*device.by_window.ratios()["utilization"])
+        own = divide(*load_by_window(device, measurement))
         lead = np.nan_to_num(own - usual)
         running = np.concatenate([[0], np.cumsum(np.nan_to_num(own - np.maximum(_AHEAD * usual, _LOADED)))])
         after = int(np.argmax(running - np.minimum.accumulate(running)))

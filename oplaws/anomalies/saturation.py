@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from oplaws.anomalies.backlogs import SATURATED
-from oplaws.anomalies.events import Event, inflow, windows_of, within
+from oplaws.anomalies.events import Event, inflow, is_shown, windows_of, within
 from oplaws.anomalies.outliers import most_incidents, runs, standing_out
 from oplaws.arithmetic import divide
+from oplaws.measure.ceilings import load_by_window
 from oplaws.measure.devices import Device
 from oplaws.measure.measurement import Measurement
 from oplaws.units import DAY, duration, percent
@@ -22,10 +23,11 @@ _LEAD = 2.0  # times the length of the other saturations, where they are a habit
 
 def saturations(device: Device, measurement: Measurement) -> Iterator[Event]:
     """A closed load saturates what its users make it, and a batch cluster is meant to be full."""
-    ratio, edges = device.by_window.ratios()["utilization"], measurement.windows.edges
+    ratio, edges = load_by_window(device, measurement), measurement.windows.edges
     utilization = divide(*ratio)
     full = utilization >= _STILL_FULL
-    if measurement.users > 0 or device.facts.kind == "cluster" or device.is_parallel_disk or not full.any():
+    meant = measurement.users > 0 or device.facts.kind == "cluster"
+    if meant or device.is_parallel_disk or not is_shown(device, measurement) or not full.any():
         return
     usual, visits = within(ratio, ~full), inflow(device).amount
     if not usual <= _ROOMY or ratio[1][~full].sum() < _OTHERWISE * ratio[1].sum():

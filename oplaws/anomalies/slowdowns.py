@@ -8,6 +8,7 @@ import numpy as np
 from oplaws.anomalies.episodes import FEWEST_WINDOWS, SMALLEST_CHANGE, Episode, episodes
 from oplaws.anomalies.events import NOTICEABLE, Event, has, inflow, is_hardware, outside, within
 from oplaws.anomalies.signals import Signal, noise
+from oplaws.anomalies.work import as_work, is_timed
 from oplaws.arithmetic import divide
 from oplaws.measure.devices import Device
 from oplaws.measure.measurement import Measurement
@@ -33,7 +34,16 @@ _MAIN_CLASS = 0.1  # the share of a device's time that has a class watched on it
 
 def slowdowns(device: Device, measurement: Measurement) -> Iterator[Event]:
     """By the best that the logs give: service times, busy time for each completion or job, response times."""
-    worked = device.totals.service_source not in (None, "estimated") and has(device, "busy")
+    if contended := as_work(device, measurement, measurement.contention.get(device.name)):
+        for event in _slowdowns(contended, True, measurement):
+            yield replace(
+                event, sentence=f"{event.sentence}, not counting the time that requests slow each other"
+            )
+    else:
+        yield from _slowdowns(device, is_timed(device), measurement)
+
+
+def _slowdowns(device: Device, worked: bool, measurement: Measurement) -> Iterator[Event]:
     name = "service" if worked else "response"
     mean = divide(device.totals.overall.sum(name), device.totals.overall.sum(f"{name}_count"))
     if has(device, f"{name}_squares") and mean >= _FEWEST_TICKS * device.facts.resolution:

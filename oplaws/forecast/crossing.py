@@ -62,7 +62,7 @@ def forecast(peaks: Peaks, limit: float, doubt: float = 0.0) -> Forecast:
     if earliest is None:
         return replace(found, status="distant" if trend.grows else "steady")
     found = replace(found, earliest=earliest, latest=latest, backtest=backtest(peaks))
-    if not (trend.grows or latest):
+    if not trend.grows:
         return replace(found, status="possible")
     return replace(found, status="dated" if expected else "distant", expected=expected)
 

@@ -81,7 +81,8 @@ def sentences(runway: Runway) -> Iterator[str]:
     elif found.expected:
         yield f"{who} passes {limit(runway)} around {day(found.expected)} (90% range: {span(found)})."
     elif found.status == "possible" and found.earliest:
-        yield f"{who} could pass {limit(runway)} as early as {day(found.earliest)}, or never."
+        latest = f"and very likely by {day(found.latest)}" if found.latest else "or never"
+        yield f"{who} could pass {limit(runway)} as early as {day(found.earliest)}, {latest}."
     elif found.status == "distant":
         soonest = f", but could pass it by {day(found.earliest)}" if found.earliest else ""
         yield f"{who} is expected to stay under {limit(runway)} for {BEYOND.removesuffix(' away')}{soonest}."
@@ -136,7 +137,7 @@ def _growth(runway: Runway) -> str:
     now = f"{whose} stand at {level(runway, found.level)}"
     if fastest < 0:
         return f"{now}, and are falling."
-    if found.expected or (found.trend and found.trend.grows):
+    if found.trend and found.trend.grows:
         return f"{now}, and grow {percent(found.growth)} in {MONTH} days."
     return f"{now}. Growth cannot be told from noise, but may be up to {percent(fastest)} in {MONTH} days."
 
