@@ -33,6 +33,7 @@ class DeviceFacts:
     includes_think_time: bool = False  # a logged latency may hold the user's own pause
     service: str | None = None  # in metrics, what it belongs to; the device of that name counts the requests
     by_overlap: bool = False  # an export of a window holds every job that ran in it, with all of its time
+    partial: bool = False  # the log holds only some of its work, as a slow-query log does
 
     def merged(self, other: "DeviceFacts") -> "DeviceFacts":
         """What is known once both are."""
@@ -47,6 +48,7 @@ class DeviceFacts:
             includes_think_time=self.includes_think_time or other.includes_think_time,
             service=self.service or other.service,
             by_overlap=self.by_overlap or other.by_overlap,
+            partial=self.partial or other.partial,
         )
 
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from oplaws.facts import HARDWARE
 from oplaws.findings import Finding, Severity
 from oplaws.fitting.textbook_queue import holds_while_idle, shares_processor
+from oplaws.measure.capacity import MOST_UTILIZATION
 from oplaws.measure.devices import Device
 from oplaws.measure.measurement import Measurement
 from oplaws.queueing import laws
@@ -16,7 +17,6 @@ from oplaws.units import count, duration, number, percent, quoted
 TOLERANCE = 0.1
 FLOW_TOLERANCE = 0.05
 FEWEST_UNBALANCED = 5  # jobs, which may well be in flight at the period's ends
-MOST_UTILIZATION = 1.02  # allowing for rounded stamps
 _LEAST_QUEUE = 0.2  # below this, iostat's two decimals cannot test Little's law
 _DISAGREEMENT = 0.25
 _BARELY_EXPLAINED = 0.25  # of the jobs' time

@@ -4,14 +4,13 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
 
-from oplaws.diagnose.audits import MOST_UTILIZATION
 from oplaws.diagnose.combining import combining
 from oplaws.diagnose.instances import instance_findings
 from oplaws.diagnose.metrics import metric_findings
 from oplaws.diagnose.workload import misleading_classes
 from oplaws.findings import Finding, Severity, listed
 from oplaws.fitting.textbook_queue import QueueFit, holds_while_idle, shares_processor
-from oplaws.measure.capacity import Capacity
+from oplaws.measure.capacity import MOST_UTILIZATION, Capacity
 from oplaws.measure.demands import ClassDemand
 from oplaws.measure.devices import Device
 from oplaws.measure.labels import MOST_CLASSES, OTHER
@@ -63,7 +62,7 @@ def _missing(measurement: Measurement, capacity: Capacity) -> Iterator[Finding]:
         yield Finding("missing", "warning" if measurement.users > 0 else "info", None, message)
     lacking: dict[str, list[Device]] = defaultdict(list)
     for device in measurement.distinct:
-        if advice := _advice(device):
+        if advice := _beside_a_ceiling(device, capacity) or _advice(device):
             lacking[advice].append(device)
     for advice, devices in lacking.items():
         names = [device.name for device in devices]
@@ -74,6 +73,20 @@ def _missing(measurement: Measurement, capacity: Capacity) -> Iterator[Finding]:
         yield Finding(
             "missing", severity, names[0] if len(names) == 1 else None, f"{listed(names)}: {message}"
         )
+
+
+def _beside_a_ceiling(device: Device, capacity: Capacity) -> str | None:
+    """What the number of servers would add, where the visits bound the ceiling without it."""
+    ceiling = capacity.ceilings.get(device)
+    if (
+        not (ceiling and ceiling.interval[0] > 0 and math.isnan(device.servers))
+        or device.facts.kind == "client"
+    ):
+        return None
+    return (
+        "the number of servers is unknown, so what is said of the ceiling comes from the requests alone. "
+        "To see whether the servers run out first, give their number with --servers NAME=N."
+    )
 
 
 def _advice(device: Device) -> str | None:

@@ -14,7 +14,7 @@ from oplaws.measure.visits import Visits, grouped, is_constant
 from oplaws.measure.window_sums import InstanceTotals
 from oplaws.measure.windows import Windows
 
-_THROUGHOUT = 0.9  # of the period: an instance with requests over this much was there for all of it
+_AT_AN_END = 0.05  # of a device's time with requests: an instance seen so near an end was there beyond it
 _HOT_RATIO, _HOT_MARGIN = 1.25, 0.1  # utilization against that of the others
 _HOT_POPULATION = 2.0  # where only response times are known, its requests in progress against the others'
 _SURE = 3.0  # standard errors
@@ -57,13 +57,15 @@ def instance_totals(
 ) -> tuple[dict[str, InstanceTotals], np.ndarray | None]:
     """Each instance's totals; and where they come and go, the server-seconds of each window."""
     totals, capacity, changes = {}, np.zeros(len(windows)), False
+    every = sum(sums.values(), InstanceSums())
+    slack = _AT_AN_END * (every.last - every.first)
     watched = seconds / np.diff(windows.edges)
     for code, own in sums.items():
         if labels.instances[code] == NO_INSTANCE:
             continue
-        first, last = np.clip(present(own.first, own.last, own.visits), 0, windows.end)
-        if last - first >= _THROUGHOUT * windows.end:
-            first, last = 0, windows.end
+        first, last = present(own.first, own.last, own.visits)
+        first = 0 if first <= every.first + slack else first
+        last = windows.end if last >= every.last - slack else last
         changes |= last - first < windows.end
         there = Steps(np.array([first]), np.array([last]), np.ones(1)).by_window(windows)[0] * watched
         servers = setup.servers_at(code) if setup.instances > 1 else math.nan

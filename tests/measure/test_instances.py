@@ -130,6 +130,11 @@ def test_pods_count_only_while_they_live(tmp_path):
     assert device.utilization == pytest.approx(busy(*pods.values()) / lives, rel=0.02)
 
 
+def test_instances_do_not_leave_when_the_whole_device_falls_idle(tmp_path):
+    result = named(tmp_path, {"a": host(0.6, 1, seconds=30), "b": host(0.6, 2, seconds=30)}, to=1_770_000_100)
+    assert result.devices.loc["app"].servers == 2
+
+
 def test_users_add_up_across_injectors_and_not_across_runs(tmp_path):
     save_jmeter(queues.closed(5, 500, 1).query("arrival < 18"), tmp_path / "a.jtl")
     save_jmeter(queues.closed(3, 300, 2).query("arrival < 18"), tmp_path / "b.jtl")
