@@ -107,7 +107,8 @@ def _are_other_requests(one: SourceSummary, other: SourceSummary, measurement: M
     if min(len(first), len(second)) < _FEWEST_REQUESTS:
         return False
     nearest = np.searchsorted((second.arrival[1:] + second.arrival[:-1]) / 2, first.arrival)
-    return bool(ranks(first.response) @ ranks(second.response[nearest]) < _ALIKE)
+    own, others = (ranks(np.round(times, 6)) for times in (first.response, second.response[nearest]))
+    return bool(own.any() and own @ others < _ALIKE)
 
 
 def _may_repeat(one: SourceSummary, other: SourceSummary) -> bool:

@@ -14,7 +14,7 @@ from oplaws.measure.visits import Visits, grouped, is_constant
 from oplaws.measure.window_sums import InstanceTotals
 from oplaws.measure.windows import Windows
 
-_AT_AN_END = 0.05  # of a device's time with requests: an instance seen so near an end was there beyond it
+_THROUGHOUT = 0.9  # of a device's time with requests; instances seen for so much of it do not come and go
 _HOT_RATIO, _HOT_MARGIN = 1.25, 0.1  # utilization against that of the others
 _HOT_POPULATION = 2.0  # where only response times are known, its requests in progress against the others'
 _SURE = 3.0  # standard errors
@@ -56,17 +56,11 @@ def instance_totals(
     sums: Mapping[int, InstanceSums], setup: Setup, labels: Labels, windows: Windows, seconds: np.ndarray
 ) -> tuple[dict[str, InstanceTotals], np.ndarray | None]:
     """Each instance's totals; and where they come and go, the server-seconds of each window."""
-    totals, capacity, changes = {}, np.zeros(len(windows)), False
-    every = sum(sums.values(), InstanceSums())
-    slack = _AT_AN_END * (every.last - every.first)
-    watched = seconds / np.diff(windows.edges)
-    for code, own in sums.items():
-        if labels.instances[code] == NO_INSTANCE:
-            continue
-        first, last = present(own.first, own.last, own.visits)
-        first = 0 if first <= every.first + slack else first
-        last = windows.end if last >= every.last - slack else last
-        changes |= last - first < windows.end
+    totals, capacity, watched = {}, np.zeros(len(windows)), seconds / np.diff(windows.edges)
+    named = {code: own for code, own in sums.items() if labels.instances[code] != NO_INSTANCE}
+    lives = _lives(named, windows.end)
+    for code, own in named.items():
+        first, last = lives.get(code, (0, windows.end))
         there = Steps(np.array([first]), np.array([last]), np.ones(1)).by_window(windows)[0] * watched
         servers = setup.servers_at(code) if setup.instances > 1 else math.nan
         totals[labels.instances[code]] = InstanceTotals(
@@ -75,8 +69,24 @@ def instance_totals(
         capacity += there * servers
     return (
         totals,
-        capacity if changes and setup.instances > 1 and setup.servers_source == "inferred" else None,
+        capacity if lives and setup.instances > 1 and setup.servers_source == "inferred" else None,
     )
+
+
+def _lives(sums: Mapping[int, InstanceSums], period: float) -> dict[int, tuple[float, float]]:
+    """When each instance was there, or nothing if they all were whenever the device had requests."""
+    every = sum(sums.values(), InstanceSums())
+    span, lives = every.last - every.first, {}
+    for code, own in sums.items():
+        first, last = present(own.first, own.last, own.visits)
+        lives[code] = max(first, every.first), min(last, every.last)
+    if not lives or sum(last - first for first, last in lives.values()) >= _THROUGHOUT * span * len(lives):
+        return {}
+    near = (1 - _THROUGHOUT) * span / 2  # one that is seen so near an end was there beyond it
+    return {
+        code: (0 if first <= every.first + near else first, period if last >= every.last - near else last)
+        for code, (first, last) in lives.items()
+    }
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 
 MOST_CLASSES = 50  # the rarer ones are measured together
@@ -28,21 +28,34 @@ class Labels:
     def of(
         devices: Iterable[str],
         classes: Counter[str],
-        instances: Iterable[str],
+        instances: Collection[str],
         hosts: Mapping[str, str],
         self_named: Iterable[str],
     ) -> "Labels":
         """With the commonest of the classes."""
         ranked = sorted(classes.keys() - {OTHER}, key=lambda name: (-classes[name], name))
+        local = {on_host(host, name) for name in filter(is_local, instances) for host in hosts.values()}
         kept = sorted(ranked[:MOST_CLASSES], key=natural_order)
         return Labels(
             tuple(sorted(devices, key=natural_order)),
             (*kept, OTHER if classes else ONLY_CLASS),
             len(ranked) - len(kept),
-            (*sorted({*instances, *hosts.values()} - {NO_INSTANCE}, key=natural_order), NO_INSTANCE),
+            (*sorted({*instances, *hosts.values(), *local} - {NO_INSTANCE}, key=natural_order), NO_INSTANCE),
             hosts,
             frozenset(self_named),
         )
+
+
+def is_local(instance: str) -> bool:
+    """Whether it is an address that means something else on each host."""
+    return bool(re.match(r"127\.|localhost\b|\[?::1\b|unix:", instance))
+
+
+def on_host(host: str, instance: str) -> str:
+    """The full name of an instance that a host's log names, or does not."""
+    return (
+        host if instance == NO_INSTANCE else f"{host}/{instance}" if host and is_local(instance) else instance
+    )
 
 
 def natural_order(name: str) -> list[tuple[str, int, str]]:

@@ -52,7 +52,7 @@ class RowFilter:
 
     def unwanted(self, classes: pa.ChunkedArray) -> np.ndarray:
         """The rows of the classes that the options leave out."""
-        return _among(classes, [name for name in _names(classes) if not self.wants(name)])
+        return among(classes, [name for name in _names(classes) if not self.wants(name)])
 
     def strays(self, begin: np.ndarray, end: np.ndarray) -> np.ndarray:
         """The rows that reach outside the bounds."""
@@ -77,14 +77,14 @@ class RowFilter:
         if self.include or self.exclude:
             yield EXCLUDED, self.unwanted(visits["class"])
         for reason in filter(None, _names(visits["left_out"])):
-            yield reason, _among(visits["left_out"], [reason])
+            yield reason, among(visits["left_out"], [reason])
         if "arrival" not in self.columns:
             return
         arrival = nanoseconds(visits, "arrival")
         yield STRAY, self.strays(arrival, nanoseconds(visits, "completion"))
         unended = has_no_end(visits)
         for device, moment in self.overdue.items():
-            yield UNTIMED, unended & (arrival < moment) & _among(visits["device"], [device])
+            yield UNTIMED, unended & (arrival < moment) & among(visits["device"], [device])
 
 
 @dataclass(frozen=True)
@@ -119,7 +119,8 @@ def _names(column: pa.ChunkedArray) -> list[str | None]:
     ]
 
 
-def _among(column: pa.ChunkedArray, names: Sequence[str | None]) -> np.ndarray:
+def among(column: pa.ChunkedArray, names: Sequence[str | None]) -> np.ndarray:
+    """The rows that have one of these labels."""
     chosen = pa.array(names, pa.string())
     found = [pc.is_in(chunk.dictionary, chosen).take(chunk.indices) for chunk in column.chunks]
     return pa.chunked_array(found, pa.bool_()).fill_null(None in names).to_numpy()

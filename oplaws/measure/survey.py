@@ -10,7 +10,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from oplaws.measure.row_filter import EXCLUDED, STRAY, FilteredGroup, RowFilter, read_kept
+from oplaws.measure.labels import is_local
+from oplaws.measure.row_filter import EXCLUDED, STRAY, FilteredGroup, RowFilter, among, read_kept
 from oplaws.store.dataset import RowGroup, read_row_groups
 from oplaws.workers import Workers
 
@@ -26,7 +27,7 @@ class Survey:
     devices: Counter[str] = field(default_factory=Counter)
     classes: Counter[str] = field(default_factory=Counter)
     instances: Counter[str] = field(default_factory=Counter)
-    named: Counter[str] = field(default_factory=Counter)  # by device, the visits that name their instance
+    named: Counter[str] = field(default_factory=Counter)  # by device, the visits that name a remote instance
     left_out: Counter[tuple[str, str]] = field(default_factory=Counter)  # by reason and device
     excluded: Counter[str] = field(default_factory=Counter)  # by class
     strays: list[int] = field(default_factory=list)  # the first few moments that lie out of bounds
@@ -73,9 +74,8 @@ def _survey_file(row_filter: RowFilter, groups: list[RowGroup]) -> Survey:
         table = table.filter(~np.any(list(reasons.values()), axis=0))
         found.groups = [kept for group in groups if (kept := _narrowed(group, row_filter))]
     found.devices, found.instances = counts(table["device"]), counts(table["instance"])
-    found.named = (
-        counts(table["device"].filter(table["instance"].is_valid())) if found.instances else Counter()
-    )
+    if remote := [name for name in found.instances if not is_local(name)]:
+        found.named = counts(table["device"].filter(among(table["instance"], remote)))
     found.classes = counts(table["class"], _CLASSES_COUNTED)
     return found
 

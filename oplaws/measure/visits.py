@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from oplaws import records
 from oplaws.hashing import hash_strings
-from oplaws.measure.labels import NO_INSTANCE, Labels
+from oplaws.measure.labels import Labels, on_host
 from oplaws.units import NANOSECONDS
 
 _OUTCOMES = (records.FAILED, records.DROPPED, records.RUNNING, records.EARLIER, records.REFUSED, records.OK)
@@ -189,10 +189,16 @@ def _instances(table: pa.Table, labels: Labels) -> np.ndarray:
     named = _codes(table["instance"], labels.instances)
     if not labels.hosts:
         return named
-    position = {name: code for code, name in enumerate(labels.instances)}
-    hosts = np.array([position[name] for name in (*labels.hosts.values(), NO_INSTANCE)], named.dtype)
+    position, hosts = {name: code for code, name in enumerate(labels.instances)}, (*labels.hosts.values(), "")
+    log = _codes(table["log"], (*labels.hosts, "")).astype(np.int64)
+    pairs = pa.array(log * len(position) + named).dictionary_encode()
+    names = (
+        on_host(hosts[pair // len(position)], labels.instances[pair % len(position)])
+        for pair in pairs.dictionary.to_pylist()
+    )
+    full = np.array([position[name] for name in names], named.dtype)[pairs.indices.to_numpy()]
     by_log = _codes(table["device"], (*labels.self_named, "")) == len(labels.self_named)
-    return np.where(by_log, hosts[_codes(table["log"], (*labels.hosts, ""))], named)
+    return np.where(by_log, full, named)
 
 
 def _codes(column: pa.ChunkedArray, names: Sequence[str]) -> np.ndarray:

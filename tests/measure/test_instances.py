@@ -118,6 +118,13 @@ def test_the_files_of_two_balancers_are_no_instances_of_the_servers_that_they_na
     assert "so app is measured" not in messages(result)
 
 
+def test_a_loopback_address_is_another_instance_on_each_host(tmp_path):
+    for name, load in (("web1", 0.85), ("web2", 0.2)):
+        visits = host(load, 1).assign(host="127.0.0.1:8000").drop(columns="start")
+        queues.save(visits, tmp_path / f"{name}.csv")
+    assert "uneven: web1/127.0.0.1:8000 is" in messages(oplaws.analyze(tmp_path, servers=2))
+
+
 def test_fewer_servers_than_instances_is_pointed_out(tmp_path):
     result = named(tmp_path, {"s1": host(0.3, 1), "s2": host(0.3, 2)}, servers=1)
     assert "for 1 at each, give --servers app=2" in messages(result)

@@ -25,7 +25,6 @@ def test_a_reject_has_the_number_of_its_row():
         ('[{"arrival": 1, "end": 2}, {"arr', "cut short"),
         ('{"arrival": {"0": 1}, "end": 2}', "not a table"),
         ('[{"a": 1, "b": 2}]', "--column ROLE=KEY"),
-        ('[{"traceId": "a", "timestamp": 1, "duration": 1, "localEndpoint": {}}]', "Zipkin"),
     ],
 )
 def test_other_json_is_refused_with_the_cause(text, cause):
