@@ -188,22 +188,22 @@ def start(folder: Path, scale: float) -> Iterator[Row]:
 
 
 def readers(folder: Path, scale: float) -> None:
-    """Inside one process, since starting one would hide the faster readers."""
+    """In CPU time inside one process, since starting one would hide the faster readers."""
     print("\n| reader | records a second | MB a second | time a record, against csv |\n|---|--:|--:|--:|")
     first = None
     for name, make in reader_logs.LOGS.items():
-        records = round((50_000 if name == "xlsx" else 300_000) * scale)
+        records = round((20_000 if name == "xlsx" else 100_000) * scale)
         if not (log := folder / f"{name}-{records}.log").exists():
             content = make(records)
             log.write_bytes(content.encode() if isinstance(content, str) else content)
         times = []
         for _ in range(3):
             shutil.rmtree(folder / "store", ignore_errors=True)
-            began = time.perf_counter()
+            began = time.process_time()
             done = oplaws.ingest(
                 log, folder / "store", log_format=reader_logs.WEB_FORMAT if name == "web" else None
             )
-            times.append(time.perf_counter() - began)
+            times.append(time.process_time() - began)
         assert list(done.files["format"]) == [name] and done.added > 0.99 * records, done
         rate = done.added / min(times)
         first = first or rate

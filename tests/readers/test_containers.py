@@ -97,3 +97,8 @@ def test_a_refusal_speaks_of_what_is_inside():
 
 def test_lines_whose_newlines_a_log_shipper_dropped_are_not_joined():
     assert Read("".join(docker(line, more=True) + "\n" for line in LINES)).lengths == [50, 300, 0]
+
+
+def test_a_local_upstream_stands_for_its_pod():
+    local = LINES[0].replace("192.0.2.5", "127.0.0.1")
+    assert Read(f"[pod/a/p] {local}\n[pod/b/p] {LINES[1]}\n")["instance"] == ["a/p", "192.0.2.6:8000"]

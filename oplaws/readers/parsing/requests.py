@@ -20,6 +20,8 @@ from oplaws.units import NANOSECONDS
 TARGET = "target"  # the device of a load test: all that lies behind the address it called
 LONGEST_REQUEST = 366 * 86_400.0  # seconds; anything longer is a damaged number
 
+_LOCAL = r"^(?:127\.|localhost|\[?::1\b|unix:)"
+
 
 def in_nanoseconds(seconds: np.ndarray) -> np.ndarray:
     """Lengths of time as integers, with zero for those that cannot be a request's."""
@@ -83,8 +85,8 @@ def batch_of(
     """
     lines = rejects.numbers[rejects.keep]
     writers = None if chunk.writers is None else chunk.writers.take(rejects.numbers - chunk.first_line)
-    if columns.get("instance") is None:
-        columns = columns | {"instance": writers}
+    if writers is not None:
+        columns = columns | {"instance": _within(writers, columns.get("instance"))}
     visits = build(VISITS, len(rejects.keep), {"device": device.name} | columns)
     if not rejects.keep.all():
         visits = visits.filter(rejects.keep)
@@ -95,3 +97,11 @@ def batch_of(
         ends = visits["completion"].cast(pa.int64()).to_numpy()
         facts = replace(facts, notes=facts.notes + steps_back(ends, lines, facts.clock, chunk.path))
     return Batch({"visits": visits}, facts, rejects.table(), **rest)
+
+
+def _within(writers: pa.Array, named: pa.Array | None) -> pa.Array:
+    """The instance that a line names; or its pod, if it names none or an address that every pod has."""
+    if named is None:
+        return writers
+    named = named.cast(pa.string())
+    return pc.if_else(pc.match_substring_regex(named, _LOCAL), writers, named)

@@ -17,10 +17,10 @@ _OPENING = '[{time}] "{request:text}" {status} {flags} '
 _TIMED = '{} {} {duration} {} "{:text}" "{:text}" "{:text}" "{:text}" "{instance}"'
 _ISTIO = _TIMED + " {device} {:text}"
 _FORMS = (
+    _OPENING + _TIMED,  # Envoy's own
     _OPENING + '{} {} "{:text}" ' + _ISTIO,  # Istio 1.9 and later
     _OPENING + '"{:text}" "{:text}" ' + _ISTIO,  # earlier, with Mixer's status
     _OPENING + '"{:text}" ' + _ISTIO,
-    _OPENING + _TIMED,  # Envoy's own
 )
 FORMAT = LineFormat(
     [Template.of(form, {"duration": r"\d+|-"}) for form in _FORMS],
