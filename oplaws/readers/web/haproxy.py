@@ -37,6 +37,7 @@ MILLISECOND = 1e-3
 KEPT_ALIVE = 0.1  # the share of requests from a client's port that was seen just before, which shows it
 NEARBY = 1000  # requests, among which a port is seldom used for a second connection
 
+_ONLY_HTTP = ("TR", "Tq", "Ti", "Tr", "Ta", "status", "request", "method", "path")
 _NO_SERVER = r"^<(NOSRV|STATS|PROMEX|CACHE|lua\..*)>$|^-?$"
 _LIFETIMES = (
     "HAProxy's TCP log times whole connections, idle time included, so its service times are connection "
@@ -74,10 +75,9 @@ def read(chunk: Chunk, state: State) -> Batch:
     dates = pc.coalesce(fields["received"], fields["accepted"])
     times = parse_times(dates, chunk, "the date", state, unit="epoch")
     timers = {timer: _seconds(fields[timer]) for timer in TIMERS}
-    http = [fields[role] for role in ("TR", "Tq", "Ti", "Tr", "Ta", "status", "request", "method", "path")]
-    tcp = cut.fits & ~np.any([_logged(values) for values in http], axis=0)
+    tcp = cut.fits & ~np.any([_logged(fields[role]) for role in _ONLY_HTTP], axis=0)
     when = moments(timers, _logged(fields["accepted"]), tcp)
-    columns = stay(times, when.end, "start", rejects)
+    whole = stay(times, when.end, "start", rejects)
     unreadable = [_logged(fields[timer]) & np.isnan(timers[timer]) for timer in cut.fields.keys() & TIMERS]
     rejects.add(np.any(unreadable, axis=0), "a timer is not a number")
     before = when.read.clip(0) + np.nan_to_num(timers["Tw"]).clip(0)
@@ -85,47 +85,49 @@ def read(chunk: Chunk, state: State) -> Batch:
 
     status, serverless = numbers(fields["status"]), _matches(fields["server"], _NO_SERVER)
     own = serverless & (status > 0) & ((status < 400) | _matches(fields["ending"], "^L"))
-    unserved = np.where(
-        np.isnan(timers["Tc"]), serverless | _matches(fields["ending"], "^.[RQC]"), timers["Tc"] < 0
-    )
-    dropped = unserved & ~own
-    part = in_nanoseconds(_seconds(fields["milliseconds"]))
-    date, completion = columns["arrival"] + part, columns["completion"] + part
-    backend = (
-        pa.scalar(chunk.options.device) if chunk.options.device else fields["backend"].fill_null(BACKEND)
-    )
+    dropped = _unserved(timers["Tc"], serverless, fields["ending"]) & ~own
     serves_http = state.get("http", False) or bool((rejects.keep & ~tcp & ~serverless).any())
+    part = in_nanoseconds(_seconds(fields["milliseconds"]))
+    date, completion = whole["arrival"] + part, whole["completion"] + part
+    arrival, start = (
+        np.minimum(date + in_nanoseconds(seconds), completion)
+        for seconds in (np.where(when.read < 0, when.end, when.read), before)
+    )
     columns = {
-        "device": pc.if_else(own, PROXY, backend),
+        "device": pc.if_else(own, PROXY, chunk.options.device or fields["backend"].fill_null(BACKEND)),
         "class": _classes(fields),
-        "arrival": np.minimum(
-            date + in_nanoseconds(np.where(when.read < 0, when.end, when.read)), completion
-        ),
-        "start": pa.array(
-            np.minimum(date + in_nanoseconds(before), completion), mask=dropped | np.isnan(timers["Tw"])
-        ),
+        "arrival": arrival,
+        "start": pa.array(start, mask=dropped | np.isnan(timers["Tw"])),
         "completion": completion,
         "outcome": outcomes(_failed(fields["ending"], status, tcp, own), dropped, status),
         "instance": pc.if_else(serverless, None, fields["server"]),
         "left_out": left_out(cut.fields, status, when.end, tcp & serves_http),
     }
+
     coarse = _kept_alive(fields["port"].filter(_logged(fields["received"]) & _logged(fields["milliseconds"])))
-    some = np.flatnonzero(rejects.keep & ~np.isnan(timers["Ta"]))[: NEARBY * (not state and not coarse)]
-    idle = shows_idle_time(lines.text.take(some), date[some], completion[some])
-    whole_seconds = coarse or (times.resolution >= 1 and _lacks_milliseconds(dates, fields))
-    early = mask(pc.starts_with(pc.coalesce(fields["Ta"], fields["Tt"]), "+"))
+    first = np.flatnonzero(rejects.keep & ~np.isnan(timers["Ta"]))[: 0 if state or coarse else NEARBY]
     notes = [
         (tcp & (not serves_http), _LIFETIMES),
-        (early, _LOGGED_EARLY),
+        (mask(pc.starts_with(pc.coalesce(fields["Ta"], fields["Tt"]), "+")), _LOGGED_EARLY),
         (coarse, _COARSE),
-        (idle, _IDLE),
+        (shows_idle_time(lines.text.take(first), date[first], completion[first]), _IDLE),
         (cut.unknown, _UNKNOWN),
     ]
-    facts = Facts(clock=times.clock, notes=when.notes + notes_that_apply(notes))
-    device = DeviceFacts(PROXY, resolution=1.0 if whole_seconds else MILLISECOND)
-    state = times.state | cut.state | ({"http": True} if serves_http else {})
-    skipped = int((~cut.fits & ~cut.damaged).sum())
-    return batch_of(chunk, columns, rejects, device, facts, skipped=skipped, state=state)
+    whole_seconds = coarse or (times.resolution >= 1 and _lacks_milliseconds(dates, fields))
+    return batch_of(
+        chunk,
+        columns,
+        rejects,
+        DeviceFacts(PROXY, resolution=1.0 if whole_seconds else MILLISECOND),
+        Facts(clock=times.clock, notes=when.notes + notes_that_apply(notes)),
+        skipped=int((~cut.fits & ~cut.damaged).sum()),
+        state=times.state | cut.state | ({"http": True} if serves_http else {}),
+    )
+
+
+def _unserved(connect: np.ndarray, serverless: np.ndarray, ending: pa.Array) -> np.ndarray:
+    """The second letter of the termination state is the phase: the request, the queue or the connection."""
+    return np.where(np.isnan(connect), serverless | _matches(ending, "^.[RQC]"), connect < 0)
 
 
 def _logged(values: pa.Array) -> np.ndarray:
