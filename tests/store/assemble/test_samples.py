@@ -174,6 +174,7 @@ def test_requests_that_every_layer_reports_count_once():
 def test_a_proxys_backend_is_the_service_whose_counts_it_shares():
     samples = cluster().counter("haproxy_backend_http_responses_total", HOUR, 40, proxy="blog", code="2xx")
     samples.counter("haproxy_backend_http_responses_total", HOUR, 59.9, proxy="main", code="2xx")
+    histogram(samples, "envoy_cluster_upstream_rq_time", 60, 50, envoy_cluster_name="upstream")
     assert {device.service for device in Assembled(samples).devices.values()} == {"web", "blog"}
 
 

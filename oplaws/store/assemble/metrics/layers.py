@@ -4,6 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from itertools import combinations, starmap
 
 import numpy as np
 
@@ -72,7 +73,7 @@ def grouped(every: Iterable[Counts]) -> list[Group]:
 
 
 def _joined(groups: list[Group], belongs: Callable[[Group, Group], bool], why: str) -> list[Group]:
-    """Put each group into the one other that it belongs to, where there is just one."""
+    """Put each group into the one other that it belongs to, where there is just one, or one chain of proxies."""
     left = list(groups)
     for group in groups:
         if group.service.namespace and not group.behind_proxy and _has_cpu(group):
@@ -80,7 +81,9 @@ def _joined(groups: list[Group], belongs: Callable[[Group, Group], bool], why: s
         homes = [
             other for other in left if other is not group and _near(group, other) and belongs(group, other)
         ]
-        if len(homes) == 1:
+        homes = [home for home in homes if not home.behind_proxy] or homes
+        in_a_chain = all(home.behind_proxy for home in homes) and all(starmap(_near, combinations(homes, 2)))
+        if len(homes) == 1 or (homes and in_a_chain):
             homes[0].members += group.members
             homes[0].guesses += group.guesses + [(group.service.name, why)] * bool(why)
             left.remove(group)
