@@ -7,11 +7,12 @@ import numpy as np
 
 from oplaws.arithmetic import divide
 from oplaws.findings import Finding, listed
+from oplaws.measure.autoscaling import server_range, servers_of_an_instance
 from oplaws.measure.clock import stretch
 from oplaws.measure.devices import Device
 from oplaws.measure.histograms import histogram_of
 from oplaws.measure.measurement import Measurement
-from oplaws.units import duration, percent
+from oplaws.units import duration, number, percent, rate
 
 NOTICEABLE, HEAVY = 0.05, 0.25  # shares of the scheduler's periods that were throttled
 _WIDE = 1.25  # a bucket's upper bound over its lower
@@ -29,6 +30,8 @@ def metric_findings(measurement: Measurement) -> Iterator[Finding]:
     yield from found[:1]
     if others := [finding.device or "" for finding in found[1:]]:
         yield Finding("throttling", found[1].severity, None, f"Also throttled: {listed(others)}.")
+    if measurement.system.mean.throughput > 0:
+        yield from filter(None, map(_scaling, measurement.distinct))
     whole = next((device for device in measurement.devices if device.is_whole_service), None)
     if (
         whole
@@ -55,6 +58,19 @@ def metric_findings(measurement: Measurement) -> Iterator[Finding]:
                 f"{duration(low)} to {duration(high)}. Add buckets in that range to narrow it."
             )
             yield Finding("assumption", "info", None, message)
+
+
+def _scaling(device: Device) -> Finding | None:
+    if not (device.mean.demand > 0 and (ends := server_range(device))):
+        return None
+    each = servers_of_an_instance(device)
+    message = (
+        f"{device.name} had from {number(ends[0])} to {number(ends[1])} servers, and its ceiling is that of "
+        f"their mean number. With {number(ends[1])} it saturates at "
+        f"{rate(ends[1] / device.mean.demand, 'requests')}, and each instance adds "
+        f"{rate(each / device.mean.demand, 'requests')}."
+    )
+    return Finding("assumption", "info", device.name, message)
 
 
 def _throttling(device: Device, measurement: Measurement) -> Finding | None:

@@ -3,6 +3,8 @@
 import math
 from dataclasses import replace
 
+import numpy as np
+
 from oplaws.errors import UnstableError
 from oplaws.fitting.devices import with_contention
 from oplaws.fitting.evidence import rounded
@@ -10,23 +12,38 @@ from oplaws.measure import devices as measured
 from oplaws.measure.measurement import Measurement
 from oplaws.models.model import ELSEWHERE, PS, Device, JobClass, Model
 from oplaws.models.solution import solve_model
+from oplaws.queueing.shapes import draw_by_scv
 from oplaws.records import SYSTEM
 
 _WORTH_A_DEVICE = 0.005  # utilization
 _WORTH_A_DELAY = 0.05  # the share of the response time that no device explains
+_SHAPES = (0.0, 0.05, 0.1, 0.2, 0.35, 0.5, 0.75, 1.0, 1.5, 2.0, 3.0, 5.0)  # squared coefficients of variation
+_DRAWS = 20_000
 
 
 def counted_devices(measurement: Measurement) -> list[measured.Device]:
     """The devices whose counters give a demand, but for those that are all but idle."""
     busiest = max((d.mean.utilization for d in measurement.distinct if d.mean.utilization > 0), default=0)
     has_jobs = measurement.system.mean.throughput > 0
-    return [
+    counted = [
         device
         for device in measurement.distinct
         if device.totals.service_source == "counters"
         and (device.mean.demand if has_jobs else device.mean.service_time) > 0
         and not device.mean.utilization < min(_WORTH_A_DEVICE, busiest)
     ]
+    pools = [device for device in counted if _holds_whole_requests(device)]
+    tightest = max(counted, key=lambda device: np.nan_to_num(device.mean.utilization), default=None)
+    return (
+        [tightest]
+        if tightest and tightest in pools
+        else [device for device in counted if device not in pools]
+    )
+
+
+def _holds_whole_requests(device: measured.Device) -> bool:
+    """A service's threads or connections are held while its other devices work, so their times overlap."""
+    return bool(device.facts.service and device.facts.kind == "service" and not device.mean.completions >= 0)
 
 
 def slowed_services(measurement: Measurement) -> list[Device]:
@@ -53,8 +70,9 @@ def counter_model(measurement: Measurement, counted: list[measured.Device], jobs
         return Model((jobs,), tuple(slowed))
     throughput = job_throughput(measurement, counted)
     model = Model((jobs,), tuple(_device(device, throughput) for device in counted))
+    jobs_mean = measurement.system.mean
     try:
-        return _with_delay(model, measurement.system.mean.response_time)
+        return _with_its_shape(_with_delay(model, jobs_mean.response_time), jobs_mean.response_time_p95)
     except UnstableError:
         return model
 
@@ -84,3 +102,22 @@ def _with_delay(model: Model, response_time: float) -> Model:
     if not (response_time > 0 and shortfall(0) > _WORTH_A_DELAY * response_time):
         return model
     return delayed(rounded(brentq(shortfall, 0, 2 * response_time)))
+
+
+def _with_its_shape(model: Model, p95: float) -> Model:
+    """The delay varies as much as gives the measured p95, taking the time at each queue as exponential."""
+    *queues, delay = model.devices
+    if delay.name != ELSEWHERE or not p95 > 0:
+        return model
+    rng, solved = np.random.default_rng(0), solve_model(model).devices
+    means = (
+        (own.response_time or 0) * queue.visits_of("") for queue, own in zip(queues, solved, strict=False)
+    )
+    queued = sum(rng.exponential(mean, _DRAWS) for mean in means)
+
+    def misfit(scv: float) -> float:
+        return abs(
+            float(np.quantile(queued + delay.demand_of("") * draw_by_scv(scv, _DRAWS, rng), 0.95)) - p95
+        )
+
+    return replace(model, devices=(*queues, replace(delay, service_scv=min(_SHAPES, key=misfit))))

@@ -1,7 +1,7 @@
 """Percentiles from the buckets of histograms, interpolated within a bucket as Prometheus does."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -14,6 +14,7 @@ from oplaws.measure.window_sums import WindowSums
 from oplaws.measure.windows import Windows
 
 _MOST_UNBUCKETED = 0.1  # of the completions; with more, the buckets do not stand for them
+_TAIL = 0.5  # of the latencies are below a bucket that is in the tail
 
 
 @dataclass(frozen=True)
@@ -22,9 +23,9 @@ class Histogram(Distribution):
 
     low: np.ndarray
 
-    @staticmethod
-    def merge(parts: Sequence[Distribution]) -> "Histogram":
-        return Histogram(*(np.concatenate([vars(p)[name] for p in parts]) for name in vars(parts[0])))
+    @classmethod
+    def merge(cls, parts: Sequence[Distribution]) -> "Histogram":
+        return cls(*(np.concatenate([vars(p)[name] for p in parts]) for name in vars(parts[0])))
 
     def percentiles(self, shares: np.ndarray, groups: np.ndarray) -> np.ndarray:
         """NaN for a percentile above the highest bound, of which nothing else is known."""
@@ -35,10 +36,14 @@ class Histogram(Distribution):
             rank = share * below[rows, -1]
             upper = np.argmax(below[rows] >= rank[:, None] * (1 - 1e-12), axis=1)
             lower = np.maximum(upper - 1, 0)
-            within = (rank - below[rows, lower]) / np.maximum(below[rows, upper] - below[rows, lower], 1e-300)
+            within = self._within(share, *(below[rows, end] / below[rows, -1] for end in (lower, upper)))
             width = np.where(np.isinf(edges[upper]), np.nan, edges[upper] - edges[lower])
             own[rows] = edges[lower] + within * width
         return found
+
+    def _within(self, share: float, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        """How far through its bucket a percentile lies, from the shares that are below the bucket's ends."""
+        return (share - lower) / np.maximum(upper - lower, 1e-300)
 
     def cumulative(self, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Every bound, the last being infinite, and for each group of windows the count up to each."""
@@ -52,11 +57,24 @@ class Histogram(Distribution):
             share = np.where(edges >= highs, 1, np.clip((edges - lows) / (highs - lows), 0, 1))
         return edges, counts.reshape(len(groups), -1) @ share
 
+    def only(self, kept: np.ndarray) -> "Histogram":
+        """That of the windows which a mask keeps."""
+        return replace(self, weight=self.weight * kept[self.window])
+
     def bucket_of(self, share: float) -> tuple[float, float]:
         """The bounds between which a percentile of the whole period lies."""
         edges, (below,) = self.cumulative(np.zeros(1, int))
         upper = int(np.argmax(below >= share * below[-1]))
         return float(edges[max(upper - 1, 0)]), float(edges[upper])
+
+
+class TailHistogram(Histogram):
+    """Latencies thin out through a bucket in the tail, where a straight line puts a percentile too high."""
+
+    def _within(self, share: float, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            decaying = np.log((1 - lower) / (1 - share)) / np.log((1 - lower) / (1 - upper))
+        return np.where((lower >= _TAIL) & (upper < 1 - 1e-9), decaying, super()._within(share, lower, upper))
 
 
 def histogram_of(window_sums: WindowSums) -> Histogram | None:

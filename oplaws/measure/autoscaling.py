@@ -1,0 +1,38 @@
+"""Devices whose servers change with time, as those of a workload under an autoscaler do."""
+
+import math
+
+import numpy as np
+
+from oplaws.arithmetic import divide
+from oplaws.measure.devices import Device
+
+_VARIES = 1.1  # the most servers over the fewest
+_BRIEF = 0.05  # of the windows, at either extreme, as in a rollout
+
+
+def servers_by_window(device: Device) -> np.ndarray:
+    """NaN where they are not counted."""
+    capacity = device.by_window.series("capacity")
+    return divide(capacity.amount, capacity.watched)
+
+
+def server_range(device: Device) -> tuple[float, float] | None:
+    """The fewest and the most servers that it had for long, or None if they stayed the same."""
+    if "capacity" not in device.totals.overall.amounts:
+        return None
+    servers = servers_by_window(device)
+    if not (servers := servers[servers > 0]).size:
+        return None
+    low, high = np.quantile(servers, [_BRIEF, 1 - _BRIEF], method="nearest").tolist()
+    return (low, high) if high > _VARIES * low else None
+
+
+def servers_of_an_instance(device: Device) -> float:
+    """Such as a pod's CPU limit. Where instances differ, it is their mean over time."""
+    counted = device.totals.counted
+    known = [each for each in counted.instances.values() if each.servers > 0] if counted else []
+    if not known or device.setup.servers_source == "given":
+        return device.servers / device.instances
+    seconds = math.fsum(each.seconds for each in known)
+    return float(f"{math.fsum(each.servers * each.seconds for each in known) / seconds:.6g}")
