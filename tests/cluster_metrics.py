@@ -133,3 +133,28 @@ def _pod(samples, workload, names, times, rate):
         samples.counter(
             f"{name}_bucket", times, rate * share, le=f"{bound:g}".replace("inf", "+Inf"), **labels
         )
+
+
+def shop():
+    """The day in sample_logs/prometheus/shop.txt.gz."""
+
+    def web(seconds):
+        return 100 * (1 - 0.8 * math.cos((seconds - 7200) / 86_400 * 2 * math.pi))
+
+    return cluster(
+        Workload(
+            "web", rate=web, replicas=lambda t: max(2, math.ceil(web(t) / 35)), delay=0.02, rollouts=(39_600,)
+        ),
+        Workload("cart", rate=lambda t: web(t) / 4, replicas=2, demand=0.012, delay=0.005),
+        Workload(
+            "search",
+            rate=lambda t: web(t) / 10,
+            replicas=1,
+            demand=0.045,
+            limit=1,
+            request=0.5,
+            throttled=0.12,
+        ),
+        seconds=86_400,
+        scrape=300,
+    )

@@ -73,7 +73,7 @@ def grouped(every: Iterable[Counts]) -> list[Group]:
 
 
 def _joined(groups: list[Group], belongs: Callable[[Group, Group], bool], why: str) -> list[Group]:
-    """Put each group into the one other that it belongs to, where there is just one, or one chain of proxies."""
+    """Put each group into the other that it belongs to, if that is just one, or a chain of proxies."""
     left = list(groups)
     for group in groups:
         if group.service.namespace and not group.behind_proxy and _has_cpu(group):
