@@ -61,8 +61,9 @@ def read(chunk: Chunk, state: State) -> Batch:
     columns["class"] = folded(pc.replace_substring_regex(statements, r"(?s);[ \r]*\n[^;]*$", ""), MYSQL)
     if fields["error"].null_count < len(lines):
         columns["outcome"] = outcomes(numbers(fields["error"]) > 0)
-    device = DeviceFacts(chunk.options.device or DEVICE, resolution=times.resolution)
-    facts = Facts(clock=times.clock, notes=slow_tail(seconds[rejects.keep], "long_query_time") * first)
+    cut = slow_tail(seconds[rejects.keep], "long_query_time") if first else ()
+    device = DeviceFacts(chunk.options.device or DEVICE, resolution=times.resolution, partial=bool(cut))
+    facts = Facts(clock=times.clock, notes=cut)
     state = state | {"times": times.state}
     skipped = entries.used - len(lines)
     return batch_of(

@@ -76,14 +76,14 @@ def read(chunk: Chunk, state: State) -> Batch:
     nothing = chunk.final and not times.state
     notes = notes_that_apply([(nothing, _NO_DURATION), (mask(names.is_null()), _BARE), (len(names), _WAITS)])
     notes += notes_that_apply([(failed.any() and not nothing, _ERRORS)])
-    notes += () if state.get("times") else slow_tail(seconds[rejects.keep], _SETTING)
-    device = DeviceFacts(chunk.options.device or DEVICE, resolution=times.resolution)
+    cut = () if state.get("times") else slow_tail(seconds[rejects.keep], _SETTING)
+    device = DeviceFacts(chunk.options.device or DEVICE, resolution=times.resolution, partial=bool(cut))
     batch = batch_of(
         chunk,
         visits,
         rejects,
         device,
-        Facts(clock=times.clock, notes=notes),
+        Facts(clock=times.clock, notes=notes + cut),
         skipped=entries.used - len(stamps) - len(damaged),
         state={"destination": written_by, "times": times.state, "unfinished": unfinished},
         held_back=entries.held_back,

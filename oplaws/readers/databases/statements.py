@@ -13,6 +13,8 @@ from oplaws.readers.parsing.routes import LONGEST_ROUTE
 from oplaws.units import duration
 
 LEAST_THRESHOLD = 1e-3  # seconds; a log of every statement has quicker ones, if only COMMIT
+SURE_THRESHOLD = 0.1  # seconds
+ENOUGH = 100  # statements, to see whether the quickest of them begin at a round number
 
 _NUMBER = r"\b0[xXbB]\w+|\b\d+(?:\.\d*)?(?:[eE][-+]?\d+)?\b|\B\.\d+|(?i:\b(?:true|false)\b)"
 _COMMENT = r"(/\*)(?:.*?\*/|.*)"
@@ -76,10 +78,19 @@ def rejects_without_text(entries: Lines) -> Rejects:
 
 def slow_tail(seconds: np.ndarray, setting: str) -> tuple[str, ...]:
     """A note, if the quickest statement is so slow that a threshold must have hidden the others."""
-    if not len(seconds) or seconds.min() < LEAST_THRESHOLD:
+    if not len(seconds) or not _is_cut(np.sort(seconds)):
         return ()
     return (
         f"No statement took less than {duration(float(seconds.min()))}, so a threshold has probably "
         "cut the log to its slow tail. Throughput and utilization are then far too low, and response times "
         f"too high. To log every statement, set {setting} = 0.",
     )
+
+
+def _is_cut(seconds: np.ndarray) -> bool:
+    """From sorted durations. A threshold is a round number, such as 5, 25 or 200, just below the least."""
+    least = seconds[0]
+    if not LEAST_THRESHOLD <= least < SURE_THRESHOLD or len(seconds) < ENOUGH:
+        return bool(least >= LEAST_THRESHOLD)
+    step = max(10 ** np.floor(np.log10(least)) / 2, LEAST_THRESHOLD)
+    return bool((least + 1e-9) % step <= seconds[ENOUGH // 10] - least + 2e-9)

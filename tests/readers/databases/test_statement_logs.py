@@ -107,3 +107,13 @@ def test_a_csvlog_that_was_saved_again_is_read_and_a_cut_entry_is_rejected():
         assert Read(saved.getvalue()).lengths == Read(text).lengths
     lines = fixture_text("postgres/jsonlog.json").splitlines()
     assert Read("\n".join([*lines[:3], lines[3][:-60], *lines[4:]])).rejected == [4]
+
+
+@pytest.mark.parametrize(
+    ("least", "cut"), [(0.2, False), (3.7, False), (5, True), (25.01, True), (333, True)]
+)
+def test_durations_that_begin_at_a_threshold_are_only_part_of_the_work(least, cut):
+    read = Read(
+        "".join(entry(f"duration: {least + n / 100:.3f} ms  statement: select 1") for n in range(200))
+    )
+    assert (read.facts.devices[0].partial, "slow tail" in read.notes) == (cut, cut)
