@@ -12,10 +12,12 @@ from oplaws.facts import DeviceFacts
 from oplaws.measure import estimate
 from oplaws.measure.counters import Counted
 from oplaws.measure.impossible import Impossible, impossible_counters
-from oplaws.measure.instances import Hot, hottest
+from oplaws.measure.instances import Hot, InstanceSums, hottest, instance_totals
+from oplaws.measure.labels import Labels
 from oplaws.measure.quantities import Interval, Quantities, WindowQuantities
 from oplaws.measure.service import Setup
 from oplaws.measure.window_sums import GAPS, InstanceTotals, Series, WindowSums, moments
+from oplaws.measure.windows import Windows
 
 ServiceSource = Literal["logged", "counters", "recovered", "estimated"]
 
@@ -180,6 +182,25 @@ def with_counters(
         totals = replace(totals, service_source="counters", service_range=None)
     totals = replace(totals, instances=totals.instances or counted.instances)
     return replace(totals, classes=totals.classes or counted.classes, second_source=opinions, counted=counted)
+
+
+def with_instances(
+    setup: Setup,
+    totals: DeviceTotals,
+    sums: Mapping[int, InstanceSums],
+    labels: Labels,
+    windows: Windows,
+    seconds: np.ndarray,
+) -> tuple[Setup, DeviceTotals]:
+    """Files that share one queue are no instances. Where instances come and go, so do their servers."""
+    are_files = any(labels.instances[code] in labels.hosts.values() for code in sums)
+    if not sums or setup.injectors or (are_files and setup.instances == 1):
+        return setup, totals
+    instances, capacity = instance_totals(sums, setup, labels, windows, seconds)
+    if capacity is not None:
+        totals.overall.amounts["capacity"] = capacity
+        setup = replace(setup, servers=round(capacity.sum() / seconds.sum(), 3))
+    return setup, replace(totals, instances=instances)
 
 
 def overlapping(devices: Mapping[str, Device]) -> set[str]:

@@ -10,14 +10,13 @@ import numpy as np
 
 from oplaws.arithmetic import divide
 from oplaws.facts import DeviceFacts, Facts
-from oplaws.measure import counters, devices, sample, silences
+from oplaws.measure import counters, devices, sample
 from oplaws.measure.contention.inference import Contention, infer
 from oplaws.measure.devices import Device, DeviceTotals
 from oplaws.measure.distribution import EXACT_VISITS
 from oplaws.measure.highest import Highest, busiest_minutes
 from oplaws.measure.histograms import add_histograms
-from oplaws.measure.instances import InstanceSums, instance_totals
-from oplaws.measure.labels import Labels, natural_order
+from oplaws.measure.labels import natural_order
 from oplaws.measure.left_out import LeftOut
 from oplaws.measure.partition_sums import JOBS, PartitionSums, Task, sum_visits
 from oplaws.measure.partitions import overlapping
@@ -25,12 +24,12 @@ from oplaws.measure.period import windows_for
 from oplaws.measure.quantities import WindowQuantities
 from oplaws.measure.queues import set_up_queues
 from oplaws.measure.routing import Paths, calls, paths
-from oplaws.measure.runs import between_runs
 from oplaws.measure.sample import Sample
-from oplaws.measure.selection import Selection, select
+from oplaws.measure.selection import select
 from oplaws.measure.servers import given_servers
 from oplaws.measure.service import Setup
 from oplaws.measure.system import job_totals, lone_counter
+from oplaws.measure.watched import all_silences, seconds_watched
 from oplaws.measure.windows import Windows
 from oplaws.options import Options
 from oplaws.records import SYSTEM
@@ -159,14 +158,14 @@ def measure(dataset: Dataset, options: Options, workers: Workers) -> Measurement
     task = Task(labels, windows, setups, exact, join_jobs, resolution, options.max_gap, last_arrival)
     sums = sum_visits(groups, task, workers)
 
-    quiet, unwatched = _silences(dataset, sums, facts, windows, options.max_gap)
-    seconds = _seconds_watched(quiet[unwatched], windows, bool(dataset.row_groups))
+    quiet, unwatched = all_silences(dataset, sums, facts, windows, options.max_gap)
+    seconds = seconds_watched(quiet[unwatched], windows, bool(dataset.row_groups))
     counted = counters.count(dataset.intervals, windows, setups, quiet[unwatched & bool(dataset.row_groups)])
     add_histograms(counted, dataset.histograms, windows)
     setups |= {name: each.setup for name, each in counted.items()}
     jobs, totals = _totals(sums, counted, facts, setups, seconds)
     for name in sums.instances.keys() & totals.keys():
-        setups[name], totals[name] = _with_instances(
+        setups[name], totals[name] = devices.with_instances(
             setups[name], totals[name], sums.instances[name], labels, windows, seconds
         )
     system, measured = _devices(jobs, totals, facts, setups, seconds, dataset.facts.clock != "none")
@@ -185,51 +184,6 @@ def measure(dataset: Dataset, options: Options, workers: Workers) -> Measurement
         unwatched,
         dataset.left_out,
     )
-
-
-def _silences(
-    dataset: Selection,
-    sums: PartitionSums,
-    facts: Mapping[str, DeviceFacts],
-    windows: Windows,
-    max_gap: float | None,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The silences, and which of them do not count: time that no counter covers never does."""
-    if dataset.row_groups:
-        quiet = silences.silences(sums.activities, windows.end)
-        if max_gap is None:
-            every = (own for name, classes in sums.sums_by_class.items() if name for own in classes.values())
-            arrivals = sum(own.sum("records") for own in every)
-            return quiet, between_runs(quiet, arrivals, dataset, facts, windows)
-    else:
-        quiet = silences.uncovered(*counters.bounds(dataset.intervals, windows.origin), windows.end)
-        max_gap = max_gap if counters.is_busy_period(dataset.intervals).all() else 0
-    return quiet, quiet[:, 1] - quiet[:, 0] > (math.inf if max_gap is None else max_gap)
-
-
-def _seconds_watched(unwatched: np.ndarray, windows: Windows, has_visits: bool) -> np.ndarray:
-    left_out = windows.spread(unwatched[:, 0], unwatched[:, 1], np.ones(len(unwatched)))[0]
-    shortest = 1e-9 if has_visits else 0  # a visit may end just as a window opens
-    return np.maximum(np.round(np.diff(windows.edges) - left_out, 9), shortest)
-
-
-def _with_instances(
-    setup: Setup,
-    totals: DeviceTotals,
-    sums: Mapping[int, InstanceSums],
-    labels: Labels,
-    windows: Windows,
-    seconds: np.ndarray,
-) -> tuple[Setup, DeviceTotals]:
-    """Files that share one queue are no instances. Where instances come and go, so do their servers."""
-    are_files = any(labels.instances[code] in labels.hosts.values() for code in sums)
-    if not sums or setup.injectors or (are_files and setup.instances == 1):
-        return setup, totals
-    instances, capacity = instance_totals(sums, setup, labels, windows, seconds)
-    if capacity is not None:
-        totals.overall.amounts["capacity"] = capacity
-        setup = replace(setup, servers=round(capacity.sum() / seconds.sum(), 3))
-    return setup, replace(totals, instances=instances)
 
 
 def _totals(

@@ -15,12 +15,12 @@ from oplaws.readers.parsing.input_bounds import check_classes, check_devices
 from oplaws.readers.parsing.lines import Column, Lines, Rejects, flat, mask, numbers, trimmed
 from oplaws.readers.parsing.times.dates import DAY
 from oplaws.readers.parsing.times.durations import parse_durations, split_unit
-from oplaws.readers.parsing.times.epochs import is_epoch
-from oplaws.readers.parsing.times.steps import LEAST_STEP, MOST_STEPS, steps_back
-from oplaws.readers.parsing.times.timestamps import SAMPLE, Times, parse_times
+from oplaws.readers.parsing.times.steps import steps_back
+from oplaws.readers.parsing.times.timestamps import Times, parse_times
 from oplaws.readers.parsing.times.zones import LATEST_STRAGGLER
 from oplaws.readers.protocol import REJECTS, Batch, Chunk, State
-from oplaws.readers.tables.bare_clocks import clock_advice, date_advice
+from oplaws.readers.tables.bare_clocks import clock_advice
+from oplaws.readers.tables.doubtful_times import may_step_back, refuse_dates, stated_unit
 from oplaws.readers.tables.roles import LENGTHS, Roles
 from oplaws.records import LABEL, SCHEMAS, SYSTEM, build
 from oplaws.units import TIME_UNITS
@@ -60,15 +60,15 @@ class Sheet:
     def times(self, role: str, after: Times | None = None, required: bool = False) -> Times:
         """A column of moments, on the date beside them if they are times of day."""
         header, cells = self.roles[role], self.cells(role)
-        date = next((self.cells(key) for key in (f"{role}_date", "date") if key in self), None)
+        dated_by = next((key for key in (f"{role}_date", "date") if key in self), None)
+        date = self.cells(dated_by) if dated_by else None
         # --time-unit is for the durations if there are any, so an evident epoch may have another unit.
         has_lengths = self.roles.keys() & {*LENGTHS, "busy_time"}
-        unit = self._stated_unit(role, cells) or ("epoch" if has_lengths else None)
+        stated = split_unit(header)[1] if role in self.state else stated_unit(header, cells, self.chunk)
+        unit = stated or ("epoch" if has_lengths else None)
         order = next((times.state["order"] for times in self._clocks if "order" in times.state), None)
         options = self.chunk.options
-        is_open = not (
-            role in self.state or options.time_unit or options.time_format or split_unit(header)[1]
-        )
+        is_open = not (role in self.state or options.time_unit or options.time_format or stated)
         if is_open and (advice := clock_advice(cells, date, self.chunk)):
             raise InputError(
                 f"{self.chunk.path}: {header} holds bare numbers, and nothing gives their unit. {advice} "
@@ -93,7 +93,8 @@ class Sheet:
             self.notes.append(f"{header} holds bare numbers, so the dates beside them are not used. {advice}")
         unreadable = self._unreadable(cells, times.known)
         if unreadable.any() and "resolution" not in times.state and (required or unreadable.sum() > 1):
-            self._blame_dates(role, cells, unreadable)
+            if dated_by:
+                refuse_dates(self.roles[dated_by], date, cells, unreadable, self.chunk)
             raise InputError(
                 f"{self.chunk.path}: {header} holds {cells.filter(unreadable)[0].as_py()!r:.80}, which is "
                 "not a date, a time of day or a number. Describe it with --time-format, or leave it out "
@@ -205,48 +206,11 @@ class Sheet:
         return [self._cells[self.roles[key]] for key in ("device", "server", "host", "class") if key in self]
 
     def _steps_back(self, lines: Callable[[], Lines]) -> tuple[str, ...]:
-        """A note on a clock that steps back, unless another device's or class's rows begin there."""
         if not self._clocks or (times := self._clocks[0]).clock == "relative":
             return ()
-        used = times.known & self.keep
-        moments = times.nanoseconds if used.all() else times.nanoseconds[used]
-        steps = np.flatnonzero(np.diff(moments) < -LEAST_STEP) + 1
-        if not 0 < len(steps) <= MOST_STEPS:
+        if not may_step_back(times.nanoseconds, used := times.known & self.keep, self._series()):
             return ()
-        for key in (flat(column).filter(used) for column in self._series()):
-            if any(pc.index(key, key[step]).as_py() == step for step in steps):
-                return ()
-        return steps_back(moments, lines().numbers[used], times.clock, self.chunk.path)
-
-    def _stated_unit(self, role: str, cells: pa.Array) -> str | None:
-        """The header's unit. Some exports say milliseconds over an epoch in seconds."""
-        header = self.roles[role]
-        unit = split_unit(header)[1]
-        if unit != "ms" or pa.types.is_temporal(cells.type) or role in self.state:
-            return unit
-        if not is_epoch(numbers(cells[:SAMPLE]), "s"):
-            return unit
-        if self.chunk.options.time_unit == "s":
-            self.notes.append(f"{header} is read in seconds, as --time-unit says, whatever its header does.")
-            return "s"
-        if not self.chunk.options.time_unit:
-            raise InputError(
-                f"{self.chunk.path}: {header} says milliseconds, but holds what look like seconds since "
-                "1970. Say which with --time-unit s or --time-unit ms."
-            )
-        return unit
-
-    def _blame_dates(self, role: str, cells: pa.Array, unreadable: np.ndarray) -> None:
-        """Refuse the dates, if the times of day beside them can be read alone."""
-        key = next((key for key in (f"{role}_date", "date") if key in self), None)
-        if key is None or self.chunk.options.time_format:
-            return
-        if parse_times(cells.filter(unreadable)[:1], self.chunk, self.roles[role]).known.all():
-            dates = self.cells(key)
-            raise InputError(
-                f"{self.chunk.path}: {self.roles[key]} holds {dates.filter(unreadable)[0].as_py()!r:.80}, "
-                f"which is not a date that can be read unaided. {date_advice(cells, dates, self.chunk)}"
-            )
+        return steps_back(times.nanoseconds[used], lines().numbers[used], times.clock, self.chunk.path)
 
     def _unreadable(self, cells: pa.Array, known: np.ndarray) -> np.ndarray:
         unreadable = ~known
