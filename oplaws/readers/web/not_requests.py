@@ -11,8 +11,9 @@ from oplaws.records import STREAM, TUNNEL, WEBSOCKET
 UPGRADED = 101
 LEAST_STREAM = 1.0  # seconds; the address of a quicker request is not searched for the signs of a stream
 
-# A method and then a path, in any punctuation, is how every access log spells a request.
-LIKE_A_REQUEST = r"\b(?:GET|POST|PUT|PATCH|DELETE|HEAD|OPTIONS)\b.*[\s=\"':]\\?/"
+# A method and a path, in any order and punctuation, is how every access log spells a request.
+_METHOD, _PATH = r"\b(?:GET|POST|PUT|PATCH|DELETE|HEAD|OPTIONS)\b", r"""[\s="':,;|]\\?/"""
+LIKE_A_REQUEST = f"(?:{_METHOD}.*{_PATH}|{_PATH}.*{_METHOD})"
 
 ENVOY_MESSAGES = (
     r"^\[[\d: .-]+\]\[\d+\]\[|^\d{4}-\S+Z\s+(?:trace|debug|info|warn|warning|error|critical)\s|^\s"

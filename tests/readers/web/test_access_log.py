@@ -211,5 +211,5 @@ def test_the_last_upstream_that_was_tried_is_the_instance():
 
 
 def test_requests_in_json_are_not_skipped_in_silence():
-    read = Read(f'{COMMON} 900\n{{"request":"GET /b HTTP/1.1"}}\n', log_format=f"{APACHE} %D")
+    read = Read(f'{COMMON} 900\n{{"path":"/b","verb":"GET"}}\n', log_format=f"{APACHE} %D")
     assert "second format" in read.notes
