@@ -33,9 +33,14 @@ class Opinion:
 
 
 def load_ratio(run: Evidence, baseline: Evidence) -> float:
-    """The run's load over the baseline's: by users where both are closed, and otherwise by throughput."""
+    """The run's load over the baseline's: its throughput, or the rate that its users would bring there."""
     if run.users > 0 and baseline.users > 0:
-        return run.users / baseline.users
+        think, think_before = (
+            each.users / each.system.throughput - each.system.latency[MEAN] for each in (run, baseline)
+        )
+        cycles = (np.array([think_before, think]) + baseline.system.latency[MEAN]).clip(1e-9)
+        paced = abs(math.log(cycles[0] / cycles[1])) > SAME_LOAD
+        return run.users / baseline.users * (float(cycles[0] / cycles[1]) if paced else 1)
     return run.system.throughput / baseline.system.throughput if baseline.system.throughput > 0 else math.nan
 
 
@@ -49,6 +54,11 @@ def opinion(pair: Pair, run: Evidence, baseline: Evidence, tolerance: float) -> 
     load = load_ratio(run, baseline) if by_jobs else now.throughput / before.throughput
     queued = _as_one_queue(baseline.system if by_jobs else before, load, baseline.users if closed else None)
     plain, crowded, tail = _ratios(now, before)
+    plain, crowded, tail = (
+        pair.with_doubts(plain),
+        crowded and pair.with_doubts(crowded),
+        tail and pair.with_doubts(tail),
+    )
     best, same_load = crowded or plain, abs(load - 1) <= SAME_LOAD
     expected = now.latency[MEAN] / best.value if best.value > 0 and (crowded or same_load) else math.nan
     comparison = Comparison(pair.name, "mean", now.latency[MEAN], expected)

@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 from oplaws.checking.pairs import MATTERS, Pair
+from oplaws.checking.sharing import unvouched
 from oplaws.checking.verdicts import (
     FAIL,
     INCONCLUSIVE,
@@ -12,11 +14,13 @@ from oplaws.checking.verdicts import (
     changed,
     give_or_take,
     judge,
+    more_work,
     undecided,
 )
 from oplaws.findings import listed
 from oplaws.fitting.evidence import Evidence
 from oplaws.fitting.stratified_means import Ratio
+from oplaws.measure.labels import ONLY_CLASS
 from oplaws.models.model import ELSEWHERE
 from oplaws.units import duration, number, percent
 
@@ -26,43 +30,71 @@ _WORTH_SAYING = 0.05  # likewise
 _MORE_FAILURES = 0.005  # of all requests
 _SURE = 3.0
 _MOSTLY_FAILING = 0.5
-_FAILING_WITH_NO_BASELINE = 0.05
+_FAILING_WITH_NO_BASELINE, _REFUSED_WITH_NO_BASELINE = 0.05, 0.2
 
 
 def service(pair: Pair, tolerance: float, requests: float) -> Iterator[Reason]:
-    """A device's own work on each visit."""
-    if pair.service and pair.name != ELSEWHERE and (pair.run.visit_ratio > 0 or not pair.job_time > 0):
-        ratio, typical, now = pair.service, pair.typical_service, pair.run.service_time
-        if (
-            typical
-            and ratio.value > 1 + tolerance
-            and judge(ratio, tolerance) != FAIL == judge(typical, tolerance)
-        ):
-            ratio = typical  # a long tail blurs the mean, and the bulk of the times leaves no doubt
-        said = f"{pair.name} is slower: its service time is {duration(now)}, {changed(ratio.value)}"
-        found = list(_tested(pair, ratio, "service time", "slowdown", said, tolerance, requests))
-        yield from found
-        if not any(reason.verdict == FAIL for reason in found):
-            yield from _slower_classes(pair, tolerance)
-
-
-def _slower_classes(pair: Pair, tolerance: float) -> Iterator[Reason]:
-    """One class can hide in the mean. There may be many, so each must be surely past the margin too."""
-    before = pair.baseline
-    if not (pair.by_class and pair.run.roots and before and before.roots):
+    """A device's own work on each visit. A failure leads with the class that adds the most."""
+    if not (pair.service and pair.name != ELSEWHERE and (pair.run.visit_ratio > 0 or not pair.job_time > 0)):
         return
-    for name, share in pair.by_class[0].shares().items():
-        times, times_before, roots, roots_before = (
-            means.of_class(name) for means in (*pair.by_class, pair.run.roots, before.roots)
-        )
-        if min(times.count, times_before.count) < _FEWEST_OF_A_CLASS:
-            continue
-        ratio, typical = times.against(times_before), roots.against(roots_before).squared()
-        if all(judge(each, tolerance, 1 + MARGIN) == FAIL for each in (ratio, typical)):
-            added = share * (1 - 1 / ratio.value)
-            said = f"{pair.name} is slower for {name}: its service time is {changed(ratio.value)}"
-            if added * pair.share >= MATTERS:
-                yield Reason(FAIL, f"{said}{give_or_take(ratio)}.", pair.name, "slowdown", added * pair.time)
+    ratio, typical, classes = pair.service, pair.typical_service, _by_class(pair)
+    if (
+        typical
+        and ratio.value > 1 + tolerance
+        and judge(ratio, tolerance) != FAIL == judge(typical, tolerance)
+    ):
+        ratio = typical  # a long tail blurs the mean, and the bulk of the times leaves no doubt
+    found = list(_tested(pair, ratio, "work", "slowdown", _slower(pair, ratio, classes), tolerance, requests))
+    if not any(reason.verdict == FAIL for reason in found):
+        found = [
+            *_slower_classes(pair, classes, tolerance),
+            *(unvouched(pair, tolerance) or each for each in found),
+        ]
+    yield from found
+
+
+@dataclass(frozen=True)
+class _Class:
+    """One class at a device, against the baseline."""
+
+    name: str
+    ratio: Ratio
+    typical: Ratio  # from the square roots
+    added: float  # as a share of the device's work
+
+
+def _by_class(pair: Pair) -> list[_Class]:
+    """Those with enough visits on both sides, the one that adds the most first."""
+    before, found = pair.baseline, []
+    if pair.by_class and pair.run.roots and before and before.roots:
+        for name, share in pair.by_class[0].shares().items():
+            times, times_before, roots, roots_before = (
+                means.of_class(name) for means in (*pair.by_class, pair.run.roots, before.roots)
+            )
+            if min(times.count, times_before.count) >= _FEWEST_OF_A_CLASS and share:
+                ratios = times.against(times_before), roots.against(roots_before).squared()
+                ratio, typical = map(pair.with_doubts, ratios)
+                found.append(_Class(name, ratio, typical, share * (1 - 1 / ratio.value)))
+    return sorted(found, key=lambda each: -each.added)
+
+
+def _slower(pair: Pair, ratio: Ratio, classes: list[_Class]) -> str:
+    slower = [each for each in classes if each.ratio.value > math.exp(2 * each.ratio.error)]
+    if not slower or slower[0].name == ONLY_CLASS:
+        return f"{pair.name} does {more_work(ratio)}: {duration(pair.run.service_time)} for each visit."
+    others, said = slower[1:], f"{slower[0].name} does {more_work(slower[0].ratio)} at {pair.name}."
+    if others:
+        said += f" So {'does' if len(others) == 1 else 'do'} {listed([each.name for each in others])}."
+    return said if len(classes) == 1 else f"{said} In all, that is {more_work(ratio)}."
+
+
+def _slower_classes(pair: Pair, classes: list[_Class], tolerance: float) -> Iterator[Reason]:
+    """One class can hide in the mean. There may be many, so each must be surely past the margin too."""
+    for each in classes:
+        sure = all(judge(ratio, tolerance, 1 + MARGIN) == FAIL for ratio in (each.ratio, each.typical))
+        if sure and each.added * pair.share >= MATTERS:
+            message = f"{each.name} does {more_work(each.ratio)} at {pair.name}."
+            yield Reason(FAIL, message, pair.name, "slowdown", each.added * pair.time)
 
 
 def new_classes(pair: Pair) -> tuple[str, bool] | None:
@@ -82,7 +114,15 @@ def visits(pair: Pair, tolerance: float, requests: float) -> Iterator[Reason]:
     if pair.visits:
         said = f"Each request now makes {number(pair.run.visit_ratio)} visits to {pair.name}"
         said += f", {changed(pair.visits.value)}" * math.isfinite(pair.visits.value)
-        yield from _tested(pair, pair.visits, "visit ratio", "visit_shift", said, tolerance, requests)
+        yield from _tested(
+            pair,
+            pair.visits,
+            "visit ratio",
+            "visit_shift",
+            f"{said}{give_or_take(pair.visits)}.",
+            tolerance,
+            requests,
+        )
 
 
 def newcomer(pair: Pair, tolerance: float) -> Iterator[Reason]:
@@ -102,19 +142,27 @@ def newcomer(pair: Pair, tolerance: float) -> Iterator[Reason]:
 
 
 def failures(run: Evidence, baseline: Evidence | None) -> Iterator[Reason]:
-    """Requests that fail are often quick, so more of them must not pass for speed."""
-    before = baseline.failed if baseline and baseline.failed >= 0 else math.nan
-    said = f"{percent(run.failed)} of the requests failed or were dropped"
-    if baseline and before >= 0:
-        pooled = (run.failed * run.requests + before * baseline.requests) / (run.requests + baseline.requests)
-        error = math.sqrt(pooled * (1 - pooled) * (1 / run.requests + 1 / baseline.requests))
-        if run.failed - before > max(_SURE * error, _MORE_FAILURES):
+    """Requests that fail or are refused are often quick, so more of them must not pass for speed."""
+    for kind, what, most in (
+        ("failed", "failed or were dropped", _FAILING_WITH_NO_BASELINE),
+        ("refused", "got a client error (4xx)", _REFUSED_WITH_NO_BASELINE),
+    ):
+        now, before = getattr(run, kind), getattr(baseline, kind, math.nan)
+        said = f"{percent(now)} of the requests {what}"
+        if baseline and before >= 0 and _rose(now, run.requests, before, baseline.requests):
             yield Reason(
-                FAIL, f"{said}, against {percent(before)} in the baseline.", None, "mix_shift", rank=0
+                FAIL, f"{said}, against {percent(before)} in the baseline.", None, "mix_shift", math.inf, 0
             )
-            return
-    if run.failed > (_MOSTLY_FAILING if before >= 0 else _FAILING_WITH_NO_BASELINE):
-        yield Reason(INCONCLUSIVE, f"{said}, so their latency says little. Mend that, and run again.")
+        elif now > (_MOSTLY_FAILING if before >= 0 else most):
+            yield Reason(
+                INCONCLUSIVE, f"{said}, so their latency says little. Mend that, and run again.", rank=0
+            )
+
+
+def _rose(now: float, requests: float, before: float, requests_before: float) -> bool:
+    pooled = (now * requests + before * requests_before) / (requests + requests_before)
+    error = math.sqrt(pooled * (1 - pooled) * (1 / requests + 1 / requests_before))
+    return now - before > max(_SURE * error, _MORE_FAILURES)
 
 
 def _tested(
@@ -123,6 +171,6 @@ def _tested(
     verdict = judge(ratio, tolerance)
     if verdict == FAIL and pair.share * (ratio.value - 1) >= pair.least_that_matters * min(ratio.value, 1e6):
         excess = (1 - 1 / ratio.value) * (pair.time if pair.time > 0 else pair.run.in_system)
-        yield Reason(FAIL, f"{said}{give_or_take(ratio)}.", pair.name, kind, excess)
+        yield Reason(FAIL, said, pair.name, kind, excess)
     elif verdict == INCONCLUSIVE and pair.must_be_decided:
         yield undecided(pair.name, what, ratio, tolerance, requests)

@@ -2,9 +2,10 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
-from oplaws.checking import black_box, causes, from_counters, latency, run_faults
+from oplaws.checking import black_box, causes, from_counters, latency, one_pool, run_faults, sharing
+from oplaws.checking.absolute import LIMIT_RANK, apply_limits
 from oplaws.checking.pairs import Pair, pair_up
 from oplaws.checking.replays import Replays
 from oplaws.checking.verdicts import (
@@ -16,19 +17,25 @@ from oplaws.checking.verdicts import (
     Reason,
     Split,
     Verdict,
+    detectable,
 )
-from oplaws.errors import UnstableError
+from oplaws.errors import InputError, UnstableError
 from oplaws.findings import listed
-from oplaws.fitting.fit import can_be_fitted, fit_model
+from oplaws.fitting.fit import can_be_fitted, fit_as_one_pool, fit_devices
 from oplaws.fitting.fitted import Fitted
+from oplaws.fitting.whole_requests import ALL_SERVICES, as_one_pool
 from oplaws.measure.measurement import Measurement
 from oplaws.models.latencies import MEAN
 from oplaws.models.model import ELSEWHERE
-from oplaws.prediction.limits import UTILIZATION, Limit, check_devices
+from oplaws.prediction.limits import Limit, check_devices
 from oplaws.records import SYSTEM
 from oplaws.units import count
 
-_LIMIT_RANK = 5  # a broken limit is the cause only where there is no other
+_ONE_RUN = (
+    "The baseline is a single run, so the machine's drift is unknown. Repeats of a test differ by "
+    "about 4% on a "
+    "quiet machine and 15% on a noisy one: give several good runs as the baseline."
+)
 
 
 @dataclass
@@ -40,6 +47,9 @@ class Judgement:
     has_baseline: bool
     load: float = math.nan  # as a multiple of the baseline's
     baseline_response_time: float = math.nan
+    baseline_runs: int = 0
+    drift: float = math.nan  # the relative deviation of speed between those runs
+    detectable_slowdown: float = math.nan  # that would fail nine runs like this one in ten
     reasons: list[Reason] = field(default_factory=list)
     comparisons: list[Comparison] = field(default_factory=list)
     limits: list[Comparison] = field(default_factory=list)
@@ -61,7 +71,8 @@ def judge_run(
         _weigh(result, measurement, baseline, name, bool(targets))
     result.reasons += run_faults.saturated(measurement)
     result.reasons += run_faults.unanswered(measurement)
-    _apply_limits(result, measurement, targets)
+    result.limits, broken = apply_limits(measurement, targets, result.load > 1 + black_box.SAME_LOAD)
+    result.reasons += broken
     result.reasons.sort(key=lambda reason: (reason.verdict != FAIL, reason.rank, -reason.excess))
     result.reasons = _without_echoes(result.reasons)
     return result
@@ -70,8 +81,16 @@ def judge_run(
 def _weigh(
     result: Judgement, measurement: Measurement, baseline: Fitted | None, name: str, has_limits: bool
 ) -> None:
-    run = fit_model(measurement)
-    pairs = pair_up(run, baseline or run, name)
+    pooled = baseline is not None and ALL_SERVICES in baseline.evidence.devices
+    if pooled and SYSTEM not in measurement.sample.labels.devices:
+        raise InputError(f"{name}: the baseline is of traces, and this run is not. Log the same in both.")
+    own = fit_as_one_pool(measurement) if pooled else fit_devices(measurement)
+    measurement, pairs = (
+        as_one_pool(measurement) if pooled else measurement,
+        pair_up(own, baseline or own, name),
+    )
+    pairs = pairs if baseline else sharing.without_hidden_pools(pairs, measurement)
+    run, pairs = sharing.under_the_baselines_sharing(own, pairs, measurement)
     result.requests = run.evidence.requests
     result.reasons += causes.failures(run.evidence, baseline.evidence if baseline else None)
     if baseline:
@@ -84,6 +103,10 @@ def _weigh(
     if baseline:
         _test_causes(result, baseline, pairs)
         _compare_unreplayed(result, run, baseline, pairs, replayed)
+        _test_sharing(result, own, baseline, pairs, measurement)
+        _note_drift(result, baseline, pairs)
+        if pooled:
+            result.reasons = list(one_pool.by_service(result.reasons, own, baseline, name, result.tolerance))
     elif not replayed:
         _nothing_to_compare(result, has_limits)
     elif names := [n for n in sorted(replayed) if measurement.device(n).totals.service_source == "recovered"]:
@@ -97,7 +120,7 @@ def _without_echoes(reasons: list[Reason]) -> list[Reason]:
     """The first of each device's failures of one kind. Its longer latency only repeats its slower service."""
     first: dict[object, Reason] = {}
     for reason in reasons:
-        repeats = reason.verdict == FAIL and reason.device and reason.rank != _LIMIT_RANK
+        repeats = reason.verdict == FAIL and reason.device and reason.rank != LIMIT_RANK
         first.setdefault((reason.device, reason.kind) if repeats else reason, reason)
     return list(first.values())
 
@@ -162,6 +185,33 @@ def _test_causes(result: Judgement, baseline: Fitted, pairs: list[Pair]) -> None
         result.assumptions.append(f"The run has no work at {listed(gone)}, which is taken not to be needed.")
 
 
+def _test_sharing(
+    result: Judgement, own: Fitted, baseline: Fitted, pairs: list[Pair], measurement: Measurement
+) -> None:
+    """Sharing between services, which a lighter baseline did not show, explains any of them being slower."""
+    for pair in pairs:
+        failing = any(each.verdict == FAIL and each.device == pair.name for each in result.reasons)
+        result.reasons += sharing.interference(pair, own.observed(pair.name), result.tolerance, failing)
+    whole, before = measurement.contention.get(SYSTEM), baseline.evidence.system
+    slower = [each for each in result.reasons if each.verdict == FAIL and each.kind in ("slowdown", "stall")]
+    vouched = before.ceiling and whole and whole.interval[1] < before.ceiling[0]
+    if slower and whole and whole.shared and result.load > 1 + black_box.SAME_LOAD and not vouched:
+        result.reasons = [each for each in result.reasons if each not in slower]
+        result.reasons.append(sharing.too_light("these services", own.evidence.system, before))
+
+
+def _note_drift(result: Judgement, baseline: Fitted, pairs: list[Pair]) -> None:
+    """That of the device where requests spend the most time."""
+    main = max(pairs, key=lambda pair: (pair.service is not None, pair.share))
+    runs, result.drift = (main.baseline and main.baseline.drift) or (
+        int(baseline.evidence.requests > 0),
+        math.nan,
+    )
+    result.baseline_runs = int(runs)
+    result.detectable_slowdown = detectable(main.service, result.tolerance) if main.service else math.nan
+    result.assumptions += [_ONE_RUN] * (runs == 1)
+
+
 def _compare_unreplayed(
     result: Judgement, run: Fitted, baseline: Fitted, pairs: list[Pair], replayed: set[str]
 ) -> None:
@@ -203,32 +253,3 @@ def _nothing_to_compare(result: Judgement, has_limits: bool) -> None:
         result.assumptions.append(f"{said}: only the limits were checked.")
     else:
         result.reasons.append(Reason(INCONCLUSIVE, f"{said}. Give --baseline, --limit or --servers."))
-
-
-def _apply_limits(result: Judgement, measurement: Measurement, targets: Sequence[Limit]) -> None:
-    known = [device for device in measurement.distinct if device.mean.utilization >= 0]
-    busiest = max(known, key=lambda device: device.mean.utilization, default=None)
-    for target in targets:
-        whole = busiest if target.measure == UTILIZATION else None
-        device = measurement.device(target.device) if target.device else whole or measurement.system
-        limit = Comparison(device.name, target.measure, getattr(device.mean, target.field), limit=target.most)
-        result.limits.append(limit)
-        if math.isnan(limit.measured):
-            cure = "Give --servers." if target.measure == UTILIZATION else "Log each request."
-            result.reasons.append(
-                Reason(INCONCLUSIVE, f"The log cannot tell whether it keeps {target}. {cure}")
-            )
-        elif limit.exceeded:
-            named = busiest if device.name == SYSTEM else device
-            message = (
-                f"It does not keep {replace(target, device=device.name if whole else target.device)}: it "
-                f"is {target.shown(limit.measured)}."
-            )
-            kind = (
-                "surge"
-                if target.measure == UTILIZATION or result.load > 1 + black_box.SAME_LOAD
-                else "slowdown"
-            )
-            result.reasons.append(
-                Reason(FAIL, message, named.name if named else None, kind, rank=_LIMIT_RANK)
-            )

@@ -86,7 +86,7 @@ def _why_serving(pair: Pair, baseline: bool) -> str:
 
 
 def _why_waiting(pair: Pair) -> str:
-    if pair.servers and pair.run.servers < pair.servers:
+    if pair.servers and pair.run.servers < pair.servers < math.inf:
         return f"{pair.name} has {pair.run.servers:,.0f} of the baseline's {pair.servers:,.0f} servers."
     return f"Queueing does not explain the waiting at {pair.name}: look for locks, pauses or a smaller pool."
 

@@ -13,6 +13,7 @@ from oplaws.fitting.evidence import Observed
 from oplaws.fitting.fitted import CLASS, Fitted
 from oplaws.fitting.service_shape import shape
 from oplaws.fitting.stratified_means import Means, Ratio
+from oplaws.fitting.whole_requests import ALL_SERVICES
 from oplaws.models import workload
 from oplaws.models.latencies import MEAN
 from oplaws.models.model import ELSEWHERE, Device, Model
@@ -20,6 +21,8 @@ from oplaws.models.model import ELSEWHERE, Device, Model
 MATTERS, _MATTERS_IN_COUNTERS = 0.01, 0.05  # of a job's time
 _TO_DECIDE = 5  # times that
 _EXACT = 1e15  # the count behind a mean that was written by hand
+_QUIET_DRIFT, _PRIOR_DEGREES = 0.02, 3
+_FEWER = 1.25  # times the run's servers that the baseline had in service, for the pool to have shrunk
 _DRAWS = 100_000
 
 
@@ -34,17 +37,32 @@ class Pair:
     baseline_device: Device | None
     job_time: float  # the run's mean response time for whole jobs
     most_present: float  # the mean number of jobs at the run's fullest device
+    doubt: tuple[float, float] = (0.0, 0.0)  # of its work ratio, down and up, from the baseline's sharing
+
+    def with_doubts(self, ratio: Ratio) -> Ratio:
+        """A ratio of times, with the doubt about sharing and the drift between the baseline's runs.
+
+        A few runs say little of their spread, so it is pooled with that of a quiet machine.
+        """
+        ratio = replace(ratio, below=self.doubt[0], above=self.doubt[1])
+        if not self._before.drift:
+            return ratio
+        runs, deviation = self._before.drift
+        degrees = runs - 1 + _PRIOR_DEGREES
+        variance = ((runs - 1) * deviation**2 + _PRIOR_DEGREES * _QUIET_DRIFT**2) / degrees
+        return replace(ratio, drift=math.sqrt(variance * (1 + 1 / runs)), drift_degrees=degrees)
 
     @cached_property
     def service(self) -> Ratio | None:
-        """The run's service time over the baseline's, class for class."""
-        return _ratio(self.run.service, self._before.service)
+        """The run's work over the baseline's, class for class."""
+        ratio = _ratio(self.run.service, self._before.service)
+        return ratio and self.with_doubts(ratio)
 
     @cached_property
     def typical_service(self) -> Ratio | None:
         """The same, as the square roots of the times give it."""
         roots = _ratio(self.run.roots, self._before.roots)
-        return roots and roots.squared()
+        return roots and self.with_doubts(roots.squared())
 
     @cached_property
     def visits(self) -> Ratio | None:
@@ -68,9 +86,17 @@ class Pair:
 
     @property
     def servers(self) -> float | None:
-        """Those that the baseline had, or failing that, the run."""
-        known = (device.servers for device in (self.baseline_device, self.run_device) if device)
-        return next((servers for servers in known if servers is not None), None)
+        """Those that the baseline had at each instance, or failing that the run, at the run's instances.
+
+        They are infinite where a lone pool never filled, and its log shows how its visits slow each other.
+        """
+        before, now, most = self.baseline_device, self.run_device, self._before.most_in_service
+        if before and before.servers is not None:
+            return before.servers / before.instances * (now or before).instances
+        if now and now.servers is not None:
+            return most if most > _FEWER * now.servers + 1 and now.instances == 1 else now.servers
+        tested = before and (before.slowing or (self._before.extremes and not self.run.visits))
+        return math.inf if tested and self.service else None
 
     @property
     def inferred(self) -> bool:
@@ -122,6 +148,8 @@ def pair_up(run: Fitted, baseline: Fitted, baseline_name: str) -> list[Pair]:
         name: _as_edited(before.get(name), device, baseline.model) for name, device in modelled.items()
     }
     now = {name: observed for name, observed in run.evidence.devices.items() if observed.throughput != 0}
+    if ALL_SERVICES in now:
+        now, before = ({ALL_SERVICES: each[ALL_SERVICES]} for each in (now, before))
     if len(now) == len(before) == 1:
         before, modelled = (
             dict(zip(now, before.values(), strict=True)),

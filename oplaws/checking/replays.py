@@ -6,22 +6,24 @@ luck of which visit was long, which is most of the noise in a busy queue, is the
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from oplaws.arithmetic import divide
 from oplaws.checking.pairs import Pair
-from oplaws.checking.verdicts import Split
+from oplaws.checking.verdicts import Split, drift_reach
 from oplaws.fitting.evidence import Observed
 from oplaws.fitting.fitted import Fitted
+from oplaws.fitting.load import AS_IF_OPEN
 from oplaws.fitting.logged_jobs import LoggedJobs
 from oplaws.fitting.observing import relative_to_class
 from oplaws.fitting.stratified_means import ANY_CLASS, FEWEST_IN_A_STRATUM
 from oplaws.measure.uncertainty import student
-from oplaws.models.latencies import MEAN, run
-from oplaws.models.model import ELSEWHERE
+from oplaws.models.latencies import MEAN, Run, run
+from oplaws.models.model import ELSEWHERE, Device
+from oplaws.models.workload import station
 from oplaws.queueing.engine import Closed, Open
 from oplaws.queueing.shapes import draw_by_slices
 from oplaws.queueing.stations import Station
@@ -89,7 +91,13 @@ class Replays:
     def expected(self, tolerance: float) -> Expected:
         """The limit is the latency of a system that is slower by the tolerance, and unlucky as well."""
         rng, work, slower = np.random.default_rng(0), self.logged_jobs.jobs.work, 1 + tolerance
-        measured = np.array([self.fitted.evidence.system.latency, *(pair.run.latency for pair in self.pairs)])
+        slower *= math.exp(
+            max(math.hypot(p.doubt[0], drift_reach(p.service)) if p.service else 0 for p in self.pairs)
+        )
+        logged = self.logged_jobs
+        measured = self._of_those_served(
+            Run(logged.response, logged.jobs.device, logged.step_response, work, 0)
+        )
         own = self._latencies(work)
         missed = self._missed_by_users(own, measured) if self._closed else self._missed(own)
         count = int(np.clip(_STEPS / len(work), _FEWEST_REPLAYS, _MOST_REPLAYS))
@@ -107,7 +115,7 @@ class Replays:
                 limit[:, MEAN], np.maximum(self._latencies(work * slower), own * slower)[:, MEAN]
             )
         calibrated = self.baseline is not None and self.baseline.replayed[MEAN] > 0
-        limit = (limit + missed + np.abs(missed) * tolerance) * (1 if calibrated else _UNCALIBRATED)
+        limit = (limit + missed + np.abs(missed) * (slower - 1)) * (1 if calibrated else _UNCALIBRATED)
         start = math.nan if self.baseline is None else self.baseline.latency[MEAN]
         means = [start, *(stage[0, MEAN] + missed[0, MEAN] for stage in (*stages, own)), measured[0, MEAN]]
         unexplained = (measured - own - missed)[:, MEAN]
@@ -115,27 +123,35 @@ class Replays:
 
     @property
     def _closed(self) -> bool:
-        return self.fitted.model.classes[0].closed
+        """Users who spend nearly all of their time thinking come when they would have come anyway."""
+        (load,) = self.fitted.model.classes
+        return load.closed and load.think_time < AS_IF_OPEN * self.fitted.evidence.system.latency[MEAN]
 
     @cached_property
     def _stations(self) -> list[Station]:
-        return [
-            Station(pair.name, (pair.run.service and pair.servers) or math.inf, _shares(pair))
-            for pair in self.pairs
-        ]
+        return [_station(pair, pair.name not in self.logged_jobs.reentrant) for pair in self.pairs]
+
+    def _of_those_served(self, replay: Run) -> np.ndarray:
+        """Rows of latencies, without the jobs that failed or were refused anywhere."""
+        logged = self.logged_jobs
+        failed = np.maximum.reduceat(logged.step_failed, logged.jobs.offsets[:-1])
+        if failed.any() and not failed.all():
+            steps = np.where(logged.step_failed, np.nan, replay.step_response)
+            replay = replace(replay, response=np.where(failed, np.nan, replay.response), step_response=steps)
+        return replay.latencies(len(self.pairs))
 
     def _latencies(self, work: np.ndarray) -> np.ndarray:
         jobs, (load,) = self.logged_jobs.with_work(work), self.fitted.model.classes
         source: Open | Closed = Open(jobs, self.logged_jobs.arrival)
-        if load.closed:
+        if self._closed:
             think_times = np.random.default_rng(0).exponential(load.think_time, len(jobs))
             source = Closed(jobs, min(load.users or 1, len(jobs)), think_times)
-        return run(self._stations, [source]).latencies(len(self.pairs))
+        return self._of_those_served(run(self._stations, [source]))
 
     def _missed_by_users(self, own: np.ndarray, measured: np.ndarray) -> np.ndarray:
         """Replayed users do not think as the real ones did, so the run's own arrivals say what to expect."""
-        as_logged = run(self._stations, [Open(self.logged_jobs.jobs, self.logged_jobs.arrival)]).latencies(
-            len(self.pairs)
+        as_logged = self._of_those_served(
+            run(self._stations, [Open(self.logged_jobs.jobs, self.logged_jobs.arrival)])
         )
         return np.minimum(as_logged + self._missed(as_logged), measured) - own
 
@@ -189,8 +205,15 @@ class Replays:
         return work * self._fewer_visits
 
 
-def _shares(pair: Pair) -> bool:
-    return bool(pair.run_device and pair.run_device.shares_processor)
+def _station(pair: Pair, holds: bool) -> Station:
+    """The baseline's servers and sharing, at the run's instances."""
+    device, before = pair.run_device or Device(pair.name, 0), pair.baseline_device
+    inner = before.contention if before and pair.service else None
+    time = before.service_time if before and inner else device.service_time
+    servers = (pair.run.service and pair.servers) or math.inf
+    return replace(
+        station(replace(device, service_time=time, servers=servers, contention=inner)), holds=holds
+    )
 
 
 def _substitute(logged_jobs: LoggedJobs, index: int, pair: Pair) -> _Substitute | None:

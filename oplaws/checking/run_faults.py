@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from oplaws.checking.verdicts import INCONCLUSIVE, Reason
-from oplaws.measure.ceilings import offered_load
+from oplaws.measure.ceilings import ceilings, offered_load
 from oplaws.measure.demands import does_other_work
 from oplaws.measure.measurement import Measurement
 from oplaws.measure.visits import RUNNING
@@ -21,8 +21,8 @@ def saturated(measurement: Measurement) -> Iterator[Reason]:
     """An open load at saturation has no steady latency. A busy disk may not be a full one."""
     if measurement.users > 0:
         return
-    for device in measurement.distinct:
-        load = offered_load(device)
+    for ceiling in ceilings(measurement):
+        device, load = ceiling.device, offered_load(ceiling.device, ceiling.utilization)
         if (
             load >= SATURATED
             and device.facts.kind != "disk"

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from oplaws.fitting.stratified_means import Ratio
+from oplaws.measure.uncertainty import student
 from oplaws.units import count, percent
 
 Verdict = Literal["pass", "fail", "inconclusive"]
@@ -62,13 +63,34 @@ class Split:
 
 
 def judge(ratio: Ratio, tolerance: float, allowed: float = 1.0) -> Verdict:
-    """Whether a ratio is beyond what is `allowed` and the tolerance, surely short of that, or neither."""
+    """Whether a ratio is beyond what is `allowed` and the tolerance, surely short of that, or neither.
+
+    Drift makes a failure harder to show. It does not stand in the way of a pass, since no longer run would
+    lessen it; but a pass must look like the baseline's own runs.
+    """
     if math.isnan(ratio.value + ratio.error):
         return INCONCLUSIVE
     excess = math.log(ratio.value / allowed) if ratio.value / allowed > 0 else -math.inf
-    if excess > max(_REAL * ratio.error, math.log1p(tolerance) + _BEYOND * ratio.error) + 1e-9:
+    if excess > failing_excess(ratio, tolerance) + 1e-9:
         return FAIL
-    return PASS if excess + _RULED_OUT * ratio.error < math.log1p(tolerance + MARGIN) else INCONCLUSIVE
+    ruled_out = excess + math.hypot(_RULED_OUT * ratio.error, ratio.above) < math.log1p(tolerance + MARGIN)
+    return PASS if ruled_out else INCONCLUSIVE
+
+
+def failing_excess(ratio: Ratio, tolerance: float) -> float:
+    """The logarithm of the ratio past which a run fails."""
+    by_chance = math.hypot(_REAL * ratio.error, drift_reach(ratio), ratio.below)
+    return max(by_chance, math.log1p(tolerance) + math.hypot(_BEYOND * ratio.error, ratio.below))
+
+
+def drift_reach(ratio: Ratio) -> float:
+    """The logarithm of the most that the machine alone slows a run, 99 times in 100."""
+    return student(ratio.drift_degrees, _RULED_OUT) * ratio.drift
+
+
+def detectable(ratio: Ratio, tolerance: float) -> float:
+    """The slowdown that would fail nine runs like this one in ten."""
+    return math.expm1(failing_excess(ratio, tolerance) + _LUCK * math.hypot(ratio.error, ratio.drift))
 
 
 def undecided(device: str, what: str, ratio: Ratio, tolerance: float, requests: float) -> Reason:
@@ -76,6 +98,12 @@ def undecided(device: str, what: str, ratio: Ratio, tolerance: float, requests: 
     if not (ratio.value > 0 and ratio.error >= 0):
         return Reason(INCONCLUSIVE, f"{device} has too few visits to compare its {what}. Run longer.", device)
     excess = math.log(ratio.value)
+    if excess > math.log1p(tolerance) and drift_reach(ratio) > _REAL * ratio.error:
+        message = (
+            f"The {what} of {device} is {changed(ratio.value)}, which drift may explain: the baseline's own "
+            f"runs vary by {percent(ratio.drift)}. Run again, or use a quieter machine or more baseline runs."
+        )
+        return Reason(INCONCLUSIVE, message, device)
     to_pass = (math.log1p(tolerance + MARGIN) - excess) / (_RULED_OUT + _LUCK)
     to_fail = min(excess / (_REAL + _LUCK), (excess - math.log1p(tolerance)) / (_BEYOND + _LUCK))
     wanted = max(to_pass, to_fail)
@@ -106,6 +134,14 @@ def changed(ratio: float) -> str:
     if abs(ratio - 1) < 0.0005:
         return "the same as the baseline's"
     return f"{percent(abs(ratio - 1))} {'above' if ratio >= 1 else 'below'} the baseline's"
+
+
+def more_work(ratio: Ratio) -> str:
+    """`22% more work (17-27%)`, with a 90% interval."""
+    down, up = (math.hypot(_BEYOND * ratio.error, doubt) for doubt in (ratio.below, ratio.above))
+    low, high = ratio.value * math.exp(-down) - 1, ratio.value * math.exp(up) - 1
+    ends = f" ({100 * max(low, 0):,.0f}-{100 * high:,.0f}%)" if 0.005 < high - low < math.inf else ""
+    return f"{100 * (ratio.value - 1):,.0f}% more work{ends}" if ratio.value < math.inf else "more work"
 
 
 def give_or_take(ratio: Ratio) -> str:

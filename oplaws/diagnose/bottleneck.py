@@ -138,7 +138,7 @@ def _severity(capacity: Capacity) -> Severity:
 def _named(measurement: Measurement, capacity: Capacity) -> Iterator[str]:
     """What limits the system, as far as the logs name it."""
     limit = capacity.limit
-    if capacity.withheld == "mostly_failed":
+    if capacity.withheld in ("mostly_failed", "partial_log"):
         return
     if limit is None:
         yield "No limit shows at this load." if capacity.withheld else _none_named(measurement)
@@ -179,6 +179,9 @@ def _shared(limit: Ceiling, measurement: Measurement) -> Iterator[str]:
 def _why_withheld(measurement: Measurement, capacity: Capacity) -> str:
     if capacity.withheld == "mostly_failed":
         return "So these logs say nothing of capacity. Mend the errors, and measure again."
+    if capacity.withheld == "partial_log":
+        names = listed([device.name for device in measurement.distinct if device.facts.partial])
+        return f"The log holds only part of the work of {names}, so it gives no ceiling. Log every request."
     if capacity.withheld == "over_full":
         return "That is more than its servers can do, so their number or the log is wrong."
     if capacity.withheld == "other_work":

@@ -6,6 +6,7 @@ from oplaws.anomalies import find_anomalies
 from oplaws.diagnose.audits import Audit, audit
 from oplaws.diagnose.bottleneck import bottleneck, outlook
 from oplaws.diagnose.missing_data import missing_data
+from oplaws.diagnose.new_level import NewLevel, new_level
 from oplaws.findings import SEVERITIES, Finding
 from oplaws.fitting.textbook_queue import QueueFit, fit_queue
 from oplaws.measure.capacity import Capacity, capacity
@@ -26,6 +27,12 @@ class Diagnosis:
     audits: list[Audit]
     findings: list[Finding]
     outlook: list[str]
+    new_level: NewLevel | None  # if the level moved for good; the capacity and the outlook are then of that
+
+    @property
+    def current(self) -> Measurement:
+        """The part of the period that the capacity is of."""
+        return self.new_level.measurement if self.new_level else self.measurement
 
 
 def diagnose(measurement: Measurement) -> Diagnosis:
@@ -39,7 +46,9 @@ def diagnose(measurement: Measurement) -> Diagnosis:
         findings += find_anomalies(measurement, limit) + missing_data(measurement, limit, fits, demands)
     findings.sort(key=lambda finding: SEVERITIES.index(finding.severity))
     steps = routes(measurement.sample, measurement.paths) if measurement.sample.visits.job.any() else []
-    answer = bottleneck(measurement, limit, findings)
-    return Diagnosis(
-        measurement, limit, fits, demands, steps, audits, [answer, *findings], outlook(measurement, limit)
-    )
+    if level := new_level(measurement, limit, findings):
+        answer, ahead = level.headline(findings), outlook(level.measurement, level.capacity)
+        limit = level.capacity_in(measurement)
+    else:
+        answer, ahead = bottleneck(measurement, limit, findings), outlook(measurement, limit)
+    return Diagnosis(measurement, limit, fits, demands, steps, audits, [answer, *findings], ahead, level)

@@ -34,6 +34,8 @@ class Observed:
     visit_ratio: float = math.nan
     demand: float = math.nan
     waiting_time: float = math.nan
+    most_in_service: float = math.nan  # so it had at least that many servers
+    drift: tuple[float, ...] = ()  # of several runs: their number, and the relative deviation of their speed
     held: float = math.nan  # servers for each job on average, where some hold several
     latency: np.ndarray = field(default_factory=unknown_latency)  # each of the STATISTICS
     latency_error: np.ndarray = field(default_factory=unknown_latency)  # relative standard errors
@@ -43,7 +45,7 @@ class Observed:
     simulated: np.ndarray = field(default_factory=unknown_latency)  # likewise, from jobs that it draws itself
     ceiling: tuple[float, ...] = ()  # the 90% interval of the jobs a second at which it saturates
     slowing: tuple[float, ...] = ()  # as it was fitted: see `extremes`
-    # The strongest and the weakest slowing that the log allows. Each is a service time, and then the demand,
+    # The most different slowings that the log allows. Each is a service time, and then the demand,
     # units and in_turn of contention. For a table, they are resampled fits with the coefficients of its law.
     extremes: tuple[tuple[float, ...], ...] = ()
     service: Means | None = None  # the work of the visits that were served, by class
@@ -160,6 +162,8 @@ def _observed(entry: Entry) -> Observed:
             values[name] = _means(each)
         elif name == "ceiling":
             values[name] = tuple(_numbers(each, 2, "[low, high]"))
+        elif name == "drift":
+            values[name] = tuple(_numbers(each, 2, "[runs, deviation]"))
         elif name == "slowing":
             values[name] = _slowing(each)
         elif name == "extremes":

@@ -15,7 +15,7 @@ from oplaws.fitting.logged_jobs import logged_jobs_of
 from oplaws.fitting.observing import observe
 from oplaws.fitting.validation import validate
 from oplaws.fitting.whole_requests import as_one_pool
-from oplaws.measure.capacity import capacity
+from oplaws.measure.capacity import Capacity, capacity
 from oplaws.measure.measurement import Measurement
 from oplaws.models.model import Model
 
@@ -29,12 +29,21 @@ def fit_model(measurement: Measurement) -> Fitted:
     if limit.scaling:
         return scaling_model(limit.scaling, measurement)
     if limit.limit and limit.limit.device is measurement.system:
-        measurement = as_one_pool(measurement)
-    fitted = fit_devices(measurement)
+        fitted, measurement = fit_as_one_pool(measurement), as_one_pool(measurement)
+    else:
+        fitted = fit_devices(measurement)
     evidence = replace(fitted.evidence, validation=validate(fitted, measurement))
     return replace(
         fitted, evidence=replace(evidence, notes=caveats(replace(fitted, evidence=evidence), measurement))
     )
+
+
+def fit_as_one_pool(measurement: Measurement) -> Fitted:
+    """The model of whole requests. The evidence of each service is kept, so that a check can name one."""
+    fitted = fit_devices(as_one_pool(measurement))
+    throughput = measurement.system.mean.throughput
+    services = observe(measurement, logged_jobs_of(measurement), throughput, Capacity()).devices
+    return replace(fitted, evidence=replace(fitted.evidence, devices={**services, **fitted.evidence.devices}))
 
 
 def fit_devices(measurement: Measurement) -> Fitted:

@@ -1,11 +1,11 @@
 """The load of a model: users, or a rate with the spacing of the log's own arrivals."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from oplaws.fitting.arrivals import ArrivalPattern, pattern_of
+from oplaws.fitting.arrivals import FEWEST_GAPS, ArrivalPattern, pattern_of
 from oplaws.fitting.bursts import fit_bursts
 from oplaws.fitting.evidence import rounded
 from oplaws.fitting.fitted import CLASS
@@ -15,7 +15,8 @@ from oplaws.measure.contention.levels import load_levels, run_starts
 from oplaws.measure.measurement import Measurement
 from oplaws.models.model import JobClass
 
-_AS_IF_OPEN = 10  # response times in a think time, past which users arrive much as an open load does
+_BETWEEN_RUNS = 1.05
+AS_IF_OPEN = 10  # response times in a think time, past which users arrive much as an open load does
 
 
 @dataclass(frozen=True)
@@ -42,8 +43,15 @@ def fit_load(measurement: Measurement, logged: LoggedJobs | None, throughput: fl
         jobs = JobClass(
             CLASS, users=max(1, round(measurement.users)), think_time=rounded(measurement.think_time)
         )
-        as_if_open = jobs.think_time > _AS_IF_OPEN * measurement.system.mean.response_time
+        as_if_open = jobs.think_time > AS_IF_OPEN * measurement.system.mean.response_time
         return Load(jobs, pattern, len(gaps) > 0, steady_gaps=steady_gaps if as_if_open else None)
+    if len(gaps) and measurement.sample.whole and len(gaps) > _BETWEEN_RUNS * throughput * gaps.sum():
+        throughput = len(gaps) / gaps.sum()  # the period counts time between runs, and the gaps do not
+    if level.any():
+        rates = 1 / means[np.bincount(level) >= FEWEST_GAPS]
+        pattern = (
+            replace(pattern, rates=(float(rates.min()), float(rates.max()))) if len(rates) > 1 else pattern
+        )
     changes = pattern.kind != "unknown" and bool(pattern.rates or level.any())
     jobs = JobClass(CLASS, arrival_rate=rounded(throughput), **_keys(pattern, gaps, changes))
     uneven = changes or pattern.kind in ("bursty", "regular") or (len(gaps) and pattern.rates)

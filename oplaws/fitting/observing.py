@@ -1,11 +1,13 @@
 """Gathering the evidence of a fit from a measurement."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from oplaws.arithmetic import divide
+from oplaws.fitting.drift import drift_of, drift_of_counters
 from oplaws.fitting.evidence import Evidence, Observed
 from oplaws.fitting.logged_jobs import LoggedJobs
 from oplaws.fitting.service_shape import Shape, shape
@@ -17,7 +19,7 @@ from oplaws.measure.devices import Device
 from oplaws.measure.measurement import Measurement
 from oplaws.measure.service import found_on_arrival
 from oplaws.measure.uncertainty import ratio_error
-from oplaws.measure.visits import OK
+from oplaws.measure.visits import OK, Visits
 from oplaws.models.latencies import STATISTICS, latency
 from oplaws.models.model import ELSEWHERE
 
@@ -54,6 +56,16 @@ def observe(
     )
 
 
+def with_work(observed: Observed, visits: Visits, work: np.ndarray, classes: Sequence[str]) -> Observed:
+    """With the work of those visits that were served."""
+    timed = (visits.outcome == OK) & (np.isfinite(visits.service) | np.isnan(visits.service).all())
+    if not timed.any():
+        return observed
+    times, job_class = work[timed], visits.job_class[timed]
+    service, roots = (Means.of(values, job_class, classes) for values in (times, np.sqrt(times)))
+    return replace(observed, service=service, roots=roots, class_shape=class_shape(times, job_class))
+
+
 def class_shape(times: np.ndarray, job_class: np.ndarray) -> Shape:
     """The shape of times that are each taken relative to their class's mean."""
     relative = relative_to_class(times, job_class)
@@ -86,25 +98,31 @@ def _from_counters(device: Device) -> Observed:
 
 
 def _device(device: Device, measurement: Measurement, throughput: float) -> Observed:
-    observed = replace(_from_counters(device), servers_source=device.setup.servers_source)
+    observed = replace(
+        _from_counters(device),
+        servers_source=device.setup.servers_source,
+        most_in_service=device.setup.most_in_service,
+    )
     if (ends := ceiling_of(device, measurement).interval)[0] > 0:
         observed = replace(observed, ceiling=ends)
     ratios, classes = device.by_window.ratios(), measurement.sample.labels.classes
     visits = measurement.sample.at(device.name)
     if device.totals.service_source == "counters" and not device.overlaps:
-        observed = _with_counted_work(observed, device, throughput)
+        observed = _with_counted_work(observed, device, measurement, throughput)
     if not len(visits) or device.facts.pairing in ("arrivals_only", "completions_only"):
         counted_jobs = measurement.system.totals.counted is not None and device.facts.kind == "service"
         return replace(observed, visits=Means.of_windows(*ratios["visit_ratio"]) if counted_jobs else None)
     held = float(visits.held[visits.held > 0].mean()) if (visits.held > 1).any() else math.nan
     observed = replace(observed, held=held, **_latency(visits.response[visits.whole]))
     good = visits.outcome == OK
-    whole = visits[visits.whole]
-    timed = (whole.outcome == OK) & (np.isfinite(whole.service) | np.isnan(whole.service).all())
-    if has_work(device, measurement) and timed.any():
-        times, job_class = logged_work(device, whole, measurement)[timed], whole.job_class[timed]
-        service, roots = (Means.of(values, job_class, classes) for values in (times, np.sqrt(times)))
-        observed = replace(observed, service=service, roots=roots, class_shape=class_shape(times, job_class))
+    if has_work(device, measurement):
+        whole = visits[visits.whole]
+        work = logged_work(device, whole, measurement)
+        observed = replace(
+            with_work(observed, whole, work, classes), drift=drift_of(whole, work, measurement)
+        )
+    else:
+        observed = replace(observed, drift=drift_of(visits[good], visits.response[good], measurement))
     if good.any():
         found = None if device.setup.coarse or (visits.weight != 1).any() else found_on_arrival(visits)[good]
         observed = replace(
@@ -113,10 +131,16 @@ def _device(device: Device, measurement: Measurement, throughput: float) -> Obse
     return observed
 
 
-def _with_counted_work(observed: Observed, device: Device, throughput: float) -> Observed:
+def _with_counted_work(
+    observed: Observed, device: Device, measurement: Measurement, throughput: float
+) -> Observed:
     """Where no jobs are counted, a device's demand is its work for each of the model's."""
     ratios, busy = device.by_window.ratios(), device.by_window.series("busy")
-    observed = replace(observed, service=Means.of_windows(*ratios["service_time"]))
+    observed = replace(
+        observed,
+        service=Means.of_windows(*ratios["service_time"]),
+        drift=drift_of_counters(device, measurement),
+    )
     if device.by_window.jobs.watched.any():
         return replace(observed, demands=Means.of_windows(*ratios["demand"]))
     jobs = busy.watched * throughput

@@ -27,6 +27,10 @@ class Ratio:
     own_error: float
     baseline_error: float
     covered: float  # the share of the first log that could be compared
+    below: float = 0.0  # how much lower and higher it may be under another model that the baseline allows,
+    above: float = 0.0  # as logarithms
+    drift: float = 0.0  # the deviation to expect of an unchanged run from the machine alone
+    drift_degrees: float = math.inf
 
     @property
     def error(self) -> float:
@@ -34,7 +38,9 @@ class Ratio:
 
     def squared(self) -> "Ratio":
         """The ratio of some values, from that of their square roots."""
-        return Ratio(self.value**2, 2 * self.own_error, 2 * self.baseline_error, self.covered)
+        return replace(
+            self, value=self.value**2, own_error=2 * self.own_error, baseline_error=2 * self.baseline_error
+        )
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,7 @@ def logged_work(
 
 
 def has_work(device: Device, measurement: Measurement) -> bool:
-    """Whether `logged_work` has the waiting taken out of each visit."""
+    """Whether `logged_work` has the waiting taken out of each visit, or the log shows that there is none."""
     contention = measurement.contention.get(device.name)
-    unstretched = contention is not None and contention.shared is not None and contention.from_visits
+    unstretched = contention is not None and contention.from_visits
     return unstretched or device.totals.service_source in ("logged", "recovered")

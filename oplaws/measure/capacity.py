@@ -24,7 +24,7 @@ from oplaws.queueing.bounds import Bounds
 MOST_UTILIZATION = 1.02  # allowing for rounded stamps
 _MOST_IN_COUNTERS = 1.15  # likewise, where a few readings are stamped to the second
 MANY_LOST, MOSTLY_LOST = 0.05, 0.5  # shares of the requests
-Withheld = Literal["mostly_failed", "over_full", "other_work", "too_light"]
+Withheld = Literal["mostly_failed", "partial_log", "over_full", "other_work", "too_light"]
 
 
 @dataclass(frozen=True)
@@ -133,6 +133,8 @@ def _withheld(found: Capacity, measurement: Measurement) -> Withheld | None:
     is_hardware = limit is not None and limit.device.facts.kind in HARDWARE
     if lost.failed + lost.refused > MOSTLY_LOST * (1 - lost.dropped):
         return "mostly_failed"
+    if any(device.facts.partial for device in measurement.distinct):
+        return "partial_log"
     if limit is None:
         return "too_light" if found.interval else None
     if limit.device.mean.utilization > (_MOST_IN_COUNTERS if is_hardware else MOST_UTILIZATION):

@@ -18,6 +18,12 @@ from oplaws.units import duration
 
 LOAD, SERVERS, INSTANCES = "load", "servers", "instances"
 _UNLIKE_THE_LOG = 0.25  # how far a prediction at the logged load may be from the log, as a logarithm
+_NO_PREDICTION = {
+    "mostly_failed": (
+        "most of the logged requests failed or were refused. Mend the errors, and measure again."
+    ),
+    "partial_log": "the log holds only part of the work, such as the slow requests. Log every request.",
+}
 
 
 @dataclass(frozen=True)
@@ -35,11 +41,8 @@ class Answer:
 
 def answer(fitted: Fitted, changes: Sequence[Change], targets: tuple[Limit, ...], find: str | None) -> Answer:
     """With a target and no load, or with `find`, search. Otherwise predict each change."""
-    if fitted.evidence.withheld == "mostly_failed":
-        raise InputError(
-            "Nothing can be predicted: most of the logged requests failed or were refused. Mend the errors, "
-            "and measure again."
-        )
+    if why := _NO_PREDICTION.get(fitted.evidence.withheld or ""):
+        raise InputError(f"Nothing can be predicted: {why}")
     result = _answer(fitted, changes, targets, find)
     notes = (*result.outcome.notes, *_unlike_the_log(fitted))
     return replace(result, outcome=replace(result.outcome, notes=notes))

@@ -93,6 +93,7 @@ def _system(diagnosis: Diagnosis) -> dict[str, Any]:
         "max_throughput": capacity.max_throughput,
         "max_throughput_interval": capacity.interval,
         "headroom": capacity.headroom,
+        "since": diagnosis.new_level and _times(measurement, diagnosis.new_level.start, None)["start"],
         "withheld": capacity.withheld,
         "peak": peak and vars(peak) | _times(measurement, peak.start, peak.end),
         "users": measurement.users,

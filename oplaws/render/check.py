@@ -15,6 +15,7 @@ from oplaws.units import UNKNOWN, duration, percent
 
 _HEADERS = ("device", "measure", "measured", "predicted", "limit", "result")
 _MOST_ROWS = 24
+_SLIGHT_DRIFT = 0.02
 
 
 def check_json(result: Judgement) -> dict[str, Any]:
@@ -35,6 +36,9 @@ def check_json(result: Judgement) -> dict[str, Any]:
             "tolerance": result.tolerance,
             "load": result.load,
             "baseline_response_time": result.baseline_response_time,
+            "baseline_runs": result.baseline_runs,
+            "drift": result.drift,
+            "detectable_slowdown": result.detectable_slowdown,
             "split": result.split,
             "comparisons": [vars(each) | {"exceeded": each.exceeded} for each in result.comparisons],
             "limits": [vars(each) | {"exceeded": each.exceeded} for each in result.limits],
@@ -49,6 +53,7 @@ def check_text(result: Judgement) -> str:
     return sections(
         paragraph(f"{result.verdict.upper()}: {headline(result)}"),
         paragraph(_split(result)),
+        paragraph(_sensitivity(result)),
         table(_HEADERS, rows) if rows else "",
         bullets("Also", [reason.message for reason in result.reasons[1:]]),
         bullets("Assumed", result.assumptions),
@@ -63,6 +68,7 @@ def check_markdown(result: Judgement) -> str:
         f"### Latency check: {result.verdict}",
         escaped(headline(result)),
         escaped(_split(result)),
+        escaped(_sensitivity(result)),
         markdown_table(_HEADERS, rows) if rows else "",
         *(
             f"{heading}:\n\n" + "\n".join(f"- {escaped(item)}" for item in items)
@@ -92,7 +98,24 @@ def headline(result: Judgement) -> str:
             f": the mean response is {duration(mean.measured)}, where it would have taken "
             f"{duration(mean.predicted)}"
         )
-    return f"{said}. A slowdown of {percent(result.tolerance + MARGIN)} or more is ruled out.{kept}"
+    drift = ", but for drift" * (result.drift > _SLIGHT_DRIFT)
+    return f"{said}. A slowdown of {percent(result.tolerance + MARGIN)} or more is ruled out{drift}.{kept}"
+
+
+def _sensitivity(result: Judgement) -> str:
+    """What the baseline's history can detect."""
+    if not result.baseline_runs > 1:
+        return ""
+    said = (
+        f"The speed of the baseline's {result.baseline_runs:,} runs varies by {percent(result.drift)} "
+        "(standard deviation)."
+    )
+    least = result.detectable_slowdown
+    return (
+        f"{said} Against them, a run like this one shows a slowdown of {percent(least)} or more."
+        if least > 0
+        else said
+    )
 
 
 def _split(result: Judgement) -> str:

@@ -1,6 +1,7 @@
 """A check as JUnit XML, which CI servers show as tests."""
 
 import math
+from collections import Counter
 from xml.etree import ElementTree
 
 from oplaws.checking.judgement import Judgement
@@ -16,10 +17,17 @@ def check_junit(result: Judgement, warn_only: bool) -> str:
     """
     suite = ElementTree.Element("testsuite", name="oplaws check")
 
-    def add(group: str, name: str, outcome: str | None, message: str) -> ElementTree.Element:
+    names: Counter[str] = Counter()
+
+    def add(group: str, name: str, outcome: str | None, message: str, body: str = "") -> ElementTree.Element:
+        names[name := printable(name)] += 1
+        name += f" ({names[name]})" * (names[name] > 1)
         case = ElementTree.SubElement(suite, "testcase", classname=printable(group), name=name)
         if outcome:
-            ElementTree.SubElement(case, "skipped" if warn_only else outcome, message=printable(message))
+            element = ElementTree.SubElement(
+                case, "skipped" if warn_only else outcome, message=printable(message)
+            )
+            element.text = body or printable(message)  # GitLab shows this, and not the attribute
         return case
 
     verdict = add(
@@ -27,6 +35,7 @@ def check_junit(result: Judgement, warn_only: bool) -> str:
         "latency check",
         {FAIL: "failure", INCONCLUSIVE: "error"}.get(result.verdict),
         headline(result),
+        check_text(result),
     )
     ElementTree.SubElement(verdict, "system-out").text = check_text(result)
     for kind, comparisons in (
@@ -36,7 +45,12 @@ def check_junit(result: Judgement, warn_only: bool) -> str:
         for each in (each for each in comparisons if not math.isnan(each.measured + each.limit)):
             measured, _, limit = shown(each)
             outcome = "failure" if each.exceeded and result.verdict == FAIL else None
-            add(f"oplaws.{each.device}", f"{each.measure} {kind}", outcome, f"{measured} is over {limit}.")
+            add(
+                f"oplaws.{each.device}",
+                f"{each.device} {each.measure} {kind}",
+                outcome,
+                f"The {each.measure} of {each.device} is {measured}, over {limit}.",
+            )
     counts = {"tests": "testcase", "failures": "*/failure", "errors": "*/error", "skipped": "*/skipped"}
     suite.attrib |= {name: str(len(suite.findall(path))) for name, path in counts.items()}
     suites = ElementTree.Element("testsuites", suite.attrib)

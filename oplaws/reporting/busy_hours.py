@@ -43,7 +43,11 @@ def fit_busy(diagnosis: Diagnosis, periods: Periods) -> Busy | None:
     """None where the logs support no model. One fitted to a whole week would blend nights with peaks."""
     measurement = diagnosis.measurement
     limit = diagnosis.capacity
-    if limit.scaling or limit.withheld == "mostly_failed" or not (limit.limit or limit.interval):
+    if (
+        limit.scaling
+        or limit.withheld in ("mostly_failed", "partial_log")
+        or not (limit.limit or limit.interval)
+    ):
         return None
     if not measurement.system.mean.completions >= FEWEST_REQUESTS:
         return None
@@ -90,17 +94,19 @@ def _without_nights(busy: Busy) -> Busy:
 
 
 def _busiest(diagnosis: Diagnosis) -> Part | None:
-    """The hours with the most requests and no anomaly; None if they would be half of the period."""
+    """The hours with the most requests and no anomaly, at the newest level; None for all of the period."""
     measurement, windows = diagnosis.measurement, diagnosis.measurement.windows
     requests = measurement.system.by_window.series("completions").amount
     run = math.ceil(max(BUSY_SECONDS / windows.length, ENOUGH_REQUESTS / requests.mean()))
-    if run > len(windows) / 2:
-        return None
+    since = int(np.argmax(diagnosis.current.seconds > 0)) if diagnosis.new_level else 0
+    if run > (len(windows) - since) / 2:
+        return Part(measurement, since, len(windows)) if since else None
     odd = np.zeros(len(windows), bool)
     for finding in diagnosis.findings:
         if finding.start is not None and finding.end is not None:
             start, end = ((moment - windows.origin) / NANOSECONDS for moment in (finding.start, finding.end))
             odd |= (windows.edges[1:] > start) & (windows.edges[:-1] < end)
+    requests, odd = requests[since:], odd[since:]
     totals, spoilt = (np.convolve(values, np.ones(run), "valid") for values in (requests, odd))
-    first = int(np.argmax(totals if spoilt.all() else np.where(spoilt, -1, totals)))
+    first = since + int(np.argmax(totals if spoilt.all() else np.where(spoilt, -1, totals)))
     return Part(measurement, first, first + run)

@@ -1,6 +1,5 @@
 """`oplaws.check`, and `oplaws.assert_latency` for tests."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,6 +10,7 @@ from oplaws.checking.judgement import Judgement, judge_run
 from oplaws.checking.verdicts import DEFAULT_TOLERANCE, PASS
 from oplaws.errors import UsageError
 from oplaws.files import check_outputs, write_whole
+from oplaws.fitting.fitted import Fitted
 from oplaws.fitting.sources import fitted_from, is_model_file
 from oplaws.measure.measurement import measure_sources
 from oplaws.measure.services import one_service
@@ -108,22 +108,28 @@ def run_check(sources: list[str], options: Options, plan: CheckPlan) -> Check:
         fitted_from(names, replace(whole, servers={}) if is_model_file(names) else whole) if names else None
     )
     known = (
-        {device.name: device.servers for device in baseline.model.devices if device.servers}
+        {d.name: d.servers for d in baseline.model.devices if d.servers and d.instances == 1}
         if baseline
         else {}
     )
     measurement = one_service(measure_sources(sources, replace(options, assumed_servers=known)))
     if baseline and not is_model_file(names):
         shown = {device.name: device.servers for device in measurement.devices if device.servers >= 1}
-        if any(
-            math.isnan(observed.servers) and name in shown
-            for name, observed in baseline.evidence.devices.items()
-        ):
+        shown = {name: servers for name, servers in shown.items() if _could_have_had(baseline, name, servers)}
+        if shown:
             baseline = fitted_from(names, replace(whole, assumed_servers=shown))
     judgement = judge_run(measurement, baseline, ", ".join(names), plan.tolerance, plan.targets)
     for path in plan.outputs:
         write_whole(path, _document(judgement, path.suffix.lower(), plan.warn_only))
     return Check(judgement, plan.warn_only)
+
+
+def _could_have_had(baseline: Fitted, device: str, servers: float) -> bool:
+    """Whether the baseline's servers are unknown, and its own model does not rule out that few."""
+    observed = baseline.evidence.devices.get(device)
+    if observed is None or observed.servers >= 0 or observed.most_in_service > servers:
+        return False
+    return not any(each.name == device and each.contention for each in baseline.model.devices)
 
 
 def _document(judgement: Judgement, suffix: str, warn_only: bool) -> str:

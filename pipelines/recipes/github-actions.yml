@@ -1,9 +1,15 @@
-# Copy to .github/workflows/latency.yml.
+# Copy to .github/workflows/latency.yml, in a repository of any language.
 name: latency
-on: pull_request
+on:
+  pull_request:
+  push:
+    branches: [main]
 
 env:
-  OPLAWS: .  # what pip installs: a checkout, a wheel, or git+URL
+  # Set the repository variable OPLAWS to where pip finds oplaws: git+https://HOST/PATH.git@TAG, or a wheel.
+  OPLAWS: ${{ vars.OPLAWS }}
+  LOG: load-test.log  # what the load test writes
+  BASELINE: good-runs-1  # raise the number to accept a slower build, and start a new history
 
 jobs:
   check:
@@ -13,10 +19,33 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: "3.11"
-      - run: pip install "$OPLAWS"
-      # Start the service and run the load test here, so that it writes the log that the pipeline names.
+      - name: Install oplaws
+        run: pip install "${OPLAWS:?Set OPLAWS to the git URL or the wheel of oplaws}"
+      - name: Fetch the last good runs of main
+        uses: actions/cache/restore@v4
+        with:
+          path: good-runs
+          key: ${{ env.BASELINE }}-${{ github.run_id }}
+          restore-keys: ${{ env.BASELINE }}-
+      # Start the service and run the load test here, so that it writes $LOG.
       - name: Slower, or only busier?
-        run: oplaws run pipelines/ci-check.toml
+        run: |
+          if [ -d good-runs ]; then
+            oplaws check "$LOG" --baseline good-runs -o summary.md
+          else
+            echo "There is no baseline yet. The next run of main starts one." > summary.md
+          fi
       - name: Show the verdict
         if: always()
-        run: cat out/ci-check/summary.md >> "$GITHUB_STEP_SUMMARY"
+        run: cat summary.md >> "$GITHUB_STEP_SUMMARY"
+      - name: Keep this run, and the nine before it
+        if: github.ref == 'refs/heads/main'
+        run: |
+          mkdir -p good-runs
+          gzip < "$LOG" > "good-runs/$GITHUB_RUN_ID.gz"
+          ls -v good-runs | head -n -10 | while read -r old; do rm "good-runs/$old"; done
+      - uses: actions/cache/save@v4
+        if: github.ref == 'refs/heads/main'
+        with:
+          path: good-runs
+          key: ${{ env.BASELINE }}-${{ github.run_id }}

@@ -1,18 +1,41 @@
-# Add to .gitlab-ci.yml.
+# Add to .gitlab-ci.yml, in a repository of any language.
+# Set the CI/CD variable OPLAWS to where pip finds oplaws: git+https://HOST/PATH.git@TAG, or a wheel.
+# Under Settings > CI/CD, turn off "Use separate caches for protected branches", so that branches see main's runs.
 latency:
   image: python:3.11
   variables:
-    OPLAWS: .  # what pip installs: a checkout, a wheel, or git+URL
+    LOG: load-test.log  # what the load test writes
+    BASELINE: good-runs-1  # raise the number to accept a slower build, and start a new history
+    CACHE_POLICY: pull
+  rules:
+    - if: $CI_COMMIT_BRANCH == $CI_DEFAULT_BRANCH
+      variables:
+        CACHE_POLICY: pull-push
+    - when: on_success
+  cache:
+    key: $BASELINE
+    paths: [good-runs]
+    policy: $CACHE_POLICY
   script:
-    - pip install "$OPLAWS"
-    # Start the service and run the load test here, so that it writes the log that the pipeline names.
-    - oplaws run pipelines/ci-check.toml
+    - pip install "${OPLAWS:?Set OPLAWS to the git URL or the wheel of oplaws}"
+    # Start the service and run the load test here, so that it writes $LOG.
+    - |
+      if [ -d good-runs ]; then
+        oplaws check "$LOG" --baseline good-runs -o summary.md -o junit.xml
+      else
+        echo "There is no baseline yet. The next run of main starts one." > summary.md
+      fi
+    # Keep this run, and the nine before it. Only main's cache is saved, and only after a pass.
+    - |
+      mkdir -p good-runs
+      gzip < "$LOG" > "good-runs/$CI_PIPELINE_ID.gz"
+      ls -v good-runs | head -n -10 | while read -r old; do rm "good-runs/$old"; done
   # To let an inconclusive run through with a warning:
   # allow_failure:
   #   exit_codes: 3
   artifacts:
     when: always
     paths:
-      - out/ci-check/summary.md
+      - summary.md
     reports:
-      junit: out/ci-check/junit.xml
+      junit: junit.xml

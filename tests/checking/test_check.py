@@ -175,7 +175,6 @@ def test_with_nothing_known_of_the_servers_like_is_compared_with_like(check, rat
 
     result = check(from_outside(rate, slower, 1), from_outside(20, 1, 2))
     assert result["verdict"] == verdict
-    assert "cannot be replayed" in result["assumptions"][0]
 
 
 @pytest.mark.parametrize(("busy", "verdict"), [(1, "pass"), (1.3, "fail")])
@@ -266,7 +265,7 @@ def by_class(seed, **means):
 
 def test_a_slower_class_cannot_hide_behind_a_faster_one(check):
     result = check(by_class(1, page=0.02, report=0.02), by_class(2, page=0.01, report=0.03))
-    assert (*cause(result), "for page" in result["message"]) == ("fail", "app", "slowdown", True)
+    assert (*cause(result), result["message"].startswith("page does")) == ("fail", "app", "slowdown", True)
 
 
 @pytest.mark.parametrize(("new", "verdict"), [(0.01, "pass"), (0.08, "inconclusive")])

@@ -62,6 +62,14 @@ class Candidates:
         ceilings = self.ceiling[self.excess <= _PLAUSIBLE]
         return float(ceilings.min()), float(ceilings.max())
 
+    def extremes(self, interval: tuple[float, float]) -> tuple[Candidate, ...]:
+        """The models at the ends of an interval of ceilings; and if visits slow, the least and most work."""
+        plausible = np.flatnonzero(self.excess <= _PLAUSIBLE)
+        by_work = (
+            self[plausible[end(self.work[plausible])]] for end in (np.argmin, np.argmax) if self.slowed
+        )
+        return (*map(self.with_ceiling, interval), *by_work)
+
     def with_ceiling(self, ceiling: float) -> Candidate:
         """The likeliest of the models whose ceiling is that, or as near to it as any."""
         if ceiling == math.inf:

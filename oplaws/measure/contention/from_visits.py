@@ -3,7 +3,8 @@
 Under the right model, a visit's work does not depend on how many others arrived around it. Arrivals are the
 instrument, and not the number in service: a slow spell raises that number where nothing is shared, but it
 brings no more arrivals. Earlier arrivals give the size of the effect, and later ones tell a resource that is
-shared from one that is taken in turn. Where the load has several levels, work must be the same in all.
+shared from one that is taken in turn. Where the load has several levels, work must be the same in all. Once
+sharing is sure, how nearly alone a visit was helps to fix the work.
 """
 
 from collections.abc import Sequence
@@ -13,7 +14,7 @@ import numpy as np
 
 from oplaws.measure.contention.candidates import DRIFT, UNITS, Candidates, prior_of
 from oplaws.measure.contention.concurrency import MOST_PAIRS, numbers_up_to, within_slots
-from oplaws.measure.contention.instruments import AFTER, WITHIN, Logged, instruments, slowed
+from oplaws.measure.contention.instruments import AFTER, ALONE, BEFORE, WITHIN, Logged, instruments, slowed
 from oplaws.measure.service import population
 from oplaws.queueing.sharing import top_speeds, total_speeds
 
@@ -24,7 +25,7 @@ _SHARES = 200  # tried for each number of units
 _IN_TURN = (0.0, 0.25, 0.5, 0.75, 1.0, -0.25, -0.5)
 _MOST_IN_TURN = 64  # in service on average, past which a replay in turn would be slow and no different
 _MOST_NUMBER = 4096
-_OF_THE_EFFECT = 0.03  # the share of a correlation that no model of this kind is expected to explain
+_OF_THE_EFFECT = 0.02  # the share of a correlation that no model of this kind is expected to explain
 _REJECTED = 15.0  # chi-squared
 _STALLED = 6.0  # a batch's mean time over that of the others at its load
 _MODEL_ERROR, _ERROR_IF_REJECTED = 0.05, 0.15
@@ -88,22 +89,24 @@ def _tried(
         np.concatenate(each) for each in zip(*models, strict=True)
     )
     error = _MODEL_ERROR
-    for chosen in _sets_of_instruments(columns):
+    slower = slowed(logged, columns, seconds[0] @ speed[0][0])
+    for chosen in _sets_of_instruments(columns, slower):
         misfit = _misfit(every.of(chosen), *speed)
         if misfit.min() < _REJECTED:
             break
-        error = _ERROR_IF_REJECTED
-    slower = slowed(logged, columns, seconds[0] @ speed[0][0])
+        error = error if ALONE in chosen else _ERROR_IF_REJECTED
     return Candidates(share, unit, in_turn, work, ceiling, misfit, prior, slower, error)
 
 
-def _sets_of_instruments(columns: np.ndarray) -> list[list[int]]:
-    """All that vary, and then fewer. Users who wait for answers make arrivals depend on service, most of all
-    the arrivals just after a visit's own.
+def _sets_of_instruments(columns: np.ndarray, slower: bool) -> list[list[int]]:
+    """All that vary, and then fewer, each set to be tried if the one before is rejected.
+
+    Slow spells make visits less alone. Users who wait for answers make arrivals depend on service, most of
+    all the arrivals just after a visit's own.
     """
-    every = np.flatnonzero(columns.any(axis=0)).tolist() or [0]
-    fewer = [each for each in every if each != AFTER], [each for each in every if each >= WITHIN]
-    return [every, *filter(None, fewer)]
+    every = np.flatnonzero(columns.any(axis=0)).tolist()
+    without = [()] * slower + [(ALONE,), (ALONE, AFTER), range(WITHIN)]
+    return [kept for left in without if (kept := [each for each in every if each not in left])] or [[BEFORE]]
 
 
 def _moments(logged: Logged, columns: np.ndarray, seconds: tuple[np.ndarray, np.ndarray]) -> _Moments:
@@ -141,5 +144,6 @@ def _misfit(moments: _Moments, alike: np.ndarray, in_turn: np.ndarray) -> np.nda
     total = by_batch.sum(axis=1)
     spread = by_batch - total[:, None] / _BATCHES
     covariance = spread.transpose(0, 2, 1) @ spread * _BATCHES / (_BATCHES - 1) + moments.drift
-    floor = (_OF_THE_EFFECT * total[0]) ** 2 + 1e-9 * np.diagonal(covariance[0]) + 1e-30
-    return (total[:, None] @ np.linalg.solve(covariance + np.diag(floor), total[..., None]))[:, 0, 0]
+    floor = (_OF_THE_EFFECT * total[0]) ** 2 + 1e-9 * np.diagonal(covariance, axis1=1, axis2=2) + 1e-18
+    covariance += floor[:, None] * np.eye(floor.shape[1])
+    return (total[:, None] @ np.linalg.solve(covariance, total[..., None]))[:, 0, 0]

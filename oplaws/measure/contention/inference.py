@@ -6,11 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from oplaws.arithmetic import divide
 from oplaws.measure.contention import pools
 from oplaws.measure.contention.candidates import Candidate, Candidates
 from oplaws.measure.contention.from_means import from_means
 from oplaws.measure.contention.from_visits import FEWEST_VISITS, from_visits
 from oplaws.measure.contention.instruments import Logged, slowed_by_other_queues
+from oplaws.measure.contention.levels import level_rates
 from oplaws.measure.demands import does_other_work
 from oplaws.measure.devices import Device
 from oplaws.measure.sample import Sample
@@ -24,6 +26,9 @@ COUNTER_ERROR = 0.07  # of a ceiling from CPU time, which other work and hyperth
 _MOST_POOLS = 8  # those where requests spend the most time, which bounds the time taken
 _LOWER, _STRETCHED = 0.95, 1.08  # the ceiling and the service time against the pool's own, to matter
 _OUTSIDE_REQUESTS = 1.1  # CPU time over a request's whole work, past which it cannot be inside the pool
+# Under a light load, several resources look like one tighter one. Below this utilization the interval grows,
+# by these shares of the logarithm of the shortfall.
+_WELL_LOADED, _DOWN, _UP = 0.55, 0.1, 0.45
 _MOST_WIDENING = 0.3
 
 
@@ -33,7 +38,7 @@ class Contention:
 
     shared: Candidate | None  # the best model; None where no sharing shows that matters
     interval: tuple[float, float]  # of the ceiling, 90%; the upper end may be infinite
-    extremes: tuple[Candidate, ...] = ()  # the models at those ends
+    extremes: tuple[Candidate, ...] = ()  # the plausible models that differ the most
     counted_by: str | None = None  # the CPU that is the inner resource
     queues: int = 1  # each with an inner resource of its own
     lighter: Candidate | None = None  # the best model without the heaviest load, where there were several
@@ -63,8 +68,13 @@ def infer(system: Device, devices: Sequence[Device], sample: Sample) -> dict[str
 
 
 def _tightest_cpu(devices: Sequence[Device], system: Device) -> Device | None:
-    cpus = [d for d in devices if d.facts.kind in ("cpu", "core") and not d.overlaps and not d.impossible]
-    cpus = [cpu for cpu in cpus if cpu.mean.utilization > 0 and cpu.mean.demand > 0]
+    """Or any device that logs only its busy time, as a table's CPU does."""
+    cpus = [
+        d for d in devices if d.facts.kind in ("cpu", "core", "service") and math.isnan(d.mean.completions)
+    ]
+    cpus = [
+        d for d in cpus if d.mean.utilization > 0 and d.mean.demand > 0 and not (d.overlaps or d.impossible)
+    ]
     cpu = max(cpus, key=lambda each: each.mean.utilization, default=None)
     return None if cpu is None or does_other_work(cpu, system) else cpu
 
@@ -80,7 +90,9 @@ def _of_pool(device: Device, sample: Sample, cpu: Device | None) -> Contention |
     tried = None if alone else from_means(*pools.window_means(device), device.instances)
     if tried is None or not tried.slowed:
         return None
-    found = replace(_concluded(device, tried, device.mean.throughput), queues=device.instances)
+    found = replace(
+        _concluded(device, tried, device.mean.throughput, _busiest_rate(device)), queues=device.instances
+    )
     is_the_cpu = cpu is not None and found.interval[1] >= _ceiling_of(cpu, device)
     return found if found.shared and not is_the_cpu else None
 
@@ -96,13 +108,14 @@ def _from_visits(device: Device, logged: Logged, cpu: Device | None) -> Contenti
     if tried is None:
         unshown = Contention(None, (min(least, _pool_ceiling(device)), _pool_ceiling(device)))
         return None if cpu else replace(unshown, queues=queues)
-    found = _checked_on_lighter_loads(_concluded(device, tried, least), logged, queues)
+    heaviest = float(np.nanmax(level_rates(logged.arrival, logged.level)))
+    found = _checked_on_lighter_loads(_concluded(device, tried, least, heaviest), logged, queues)
     found = _with_cpu(found, tried, cpu, device, queues) if cpu else found
-    extremes = tuple(tried.with_ceiling(end) for end in found.interval)
+    extremes = tried.extremes(found.interval)
     return replace(found, extremes=extremes, queues=queues, from_visits=True)
 
 
-def _concluded(device: Device, tried: Candidates, least: float) -> Contention:
+def _concluded(device: Device, tried: Candidates, least: float, heaviest: float) -> Contention:
     """The likeliest model if it differs from independent servers, and the ceilings that are not ruled out."""
     best, pool, (low, high) = tried.likeliest(), _pool_ceiling(device), tried.plausible_ceilings()
     matters = best.ceiling < _LOWER * pool or tried.work[0] > _STRETCHED * best.work
@@ -110,8 +123,9 @@ def _concluded(device: Device, tried: Candidates, least: float) -> Contention:
     if not (tried.slowed and matters):
         return Contention(None, (min(max(low / margin, least / margin), pool), pool))
     low, high = max(min(low, best.ceiling), min(least, best.ceiling)), max(high, best.ceiling)
-    interval = low / margin, high * margin
-    return Contention(best, interval, tuple(map(tried.with_ceiling, interval)))
+    further = max(math.log(_WELL_LOADED * best.ceiling / heaviest), 0)
+    interval = low / margin / math.exp(_DOWN * further), high * margin * math.exp(_UP * further)
+    return Contention(best, interval, tried.extremes(interval))
 
 
 def _checked_on_lighter_loads(found: Contention, logged: Logged, queues: int) -> Contention:
@@ -122,7 +136,7 @@ def _checked_on_lighter_loads(found: Contention, logged: Logged, queues: int) ->
         return found
     best = light.likeliest() if light.slowed else light[0]
     low, high = light.plausible_ceilings()
-    missed = max(math.log(low / found.shared.ceiling), math.log(found.shared.ceiling / high), 0)
+    missed = math.log(max(low / found.shared.ceiling, found.shared.ceiling / high, 1))
     margin = math.exp(min(missed, _MOST_WIDENING))
     return replace(found, interval=(found.interval[0] / margin, found.interval[1] * margin), lighter=best)
 
@@ -144,6 +158,12 @@ def _with_cpu(found: Contention, tried: Candidates, cpu: Device, device: Device,
             shared = Candidate(sharing, nearest.work, ceiling)
             return replace(found, shared=shared, interval=(low, ceiling * margin), counted_by=cpu.name)
     return found
+
+
+def _busiest_rate(device: Device) -> float:
+    return (
+        float(np.nanquantile(divide(*device.by_window.ratios()["throughput"]), 0.9)) or device.mean.throughput
+    )
 
 
 def _ceiling_of(cpu: Device, device: Device) -> float:

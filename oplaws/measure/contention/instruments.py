@@ -11,8 +11,8 @@ from oplaws.measure.contention.candidates import DRIFT
 from oplaws.measure.contention.concurrency import Stays
 from oplaws.measure.visits import grouped
 
-BEFORE, AFTER, BEFORE_SQUARED = range(3)
-WITHIN = 3  # instruments that vary within a level of load; any others vary between levels
+BEFORE, AFTER, BEFORE_SQUARED, ALONE = range(4)
+WITHIN = 4  # instruments that vary within a level of load; any others vary between levels
 _LAGS = (0.25, 0.5, 1, 2, 4, 8, 16)  # of earlier arrivals, in mean times in service
 _LEADS = (0.35, 0.7)  # of later ones, in mean times of the visit's own class
 _SURE = 4.0  # standard errors
@@ -75,8 +75,9 @@ class Logged:
 def instruments(logged: Logged) -> np.ndarray:
     """A row for each visit used, weighted so that long classes and heavy loads do not drown the rest."""
     around, used = _arrivals_around(logged), logged.only_used()
+    around = np.column_stack([around, 1 / (1 + np.maximum(around[:, -1], 0))])
     around -= used.mean_of(around, used.stratum)
-    earlier, later, found = around[:, : len(_LAGS)], around[:, -2], around[:, -1]
+    earlier, (later, found, alone) = around[:, : len(_LAGS)], around[:, len(_LAGS) :].T
     before = (
         earlier @ np.linalg.lstsq(earlier, found, rcond=None)[0]
     )  # the number found, as arrivals predict it
@@ -87,13 +88,14 @@ def instruments(logged: Logged) -> np.ndarray:
     powers = min(len(np.unique(np.round(load / 0.15))) - 1, 3)
     between = [load**power - used.mean_of(load**power, used.job_class) for power in range(1, powers + 1)]
     return (
-        np.column_stack([before / at_level, later / at_level, squared / at_level, *between]) * weight[:, None]
+        np.column_stack([before / at_level, later / at_level, squared / at_level, alone / at_level, *between])
+        * weight[:, None]
     )
 
 
 def slowed(logged: Logged, columns: np.ndarray, times: np.ndarray) -> bool:
     """Whether visits surely took longer when more arrived, or at heavier levels of load."""
-    relative = times / np.fmax(logged.mean_of(times, logged.stratum), 1e-300)
+    relative = np.round(times / np.fmax(logged.mean_of(times, logged.stratum), 1e-300), 6)
     ranks = np.searchsorted(np.sort(relative), relative) / len(relative)
     ranks -= logged.mean_of(ranks, logged.stratum)
     before, after = (_score(ranks * columns[:, which]) for which in (BEFORE, AFTER))
