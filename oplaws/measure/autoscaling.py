@@ -1,11 +1,15 @@
-"""Devices whose servers change with time, as those of a workload under an autoscaler do."""
+"""The instances of a workload, whose number may change with time under an autoscaler."""
 
 import math
+from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from oplaws.arithmetic import divide
+from oplaws.facts import DeviceFacts
 from oplaws.measure.devices import Device
+from oplaws.measure.service import Setup
 
 _VARIES = 1.1  # the most servers over the fewest
 _BRIEF = 0.05  # of the windows, at either extreme, as in a rollout
@@ -36,3 +40,13 @@ def servers_of_an_instance(device: Device) -> float:
         return device.servers / device.instances
     seconds = math.fsum(each.seconds for each in known)
     return float(f"{math.fsum(each.servers * each.seconds for each in known) / seconds:.6g}")
+
+
+def with_service_instances(setups: Mapping[str, Setup], facts: Mapping[str, DeviceFacts]) -> dict[str, Setup]:
+    """A service's requests queue at each instance of its CPU, though a proxy may have counted them as one."""
+    found = dict(setups)
+    for name, device in facts.items():
+        whole = facts.get(device.service or "")
+        if device.kind == "cpu" and whole and whole.service and found[whole.name].instances == 1:
+            found[whole.name] = replace(found[whole.name], instances=setups[name].instances)
+    return found

@@ -54,7 +54,7 @@ def _figures(service: Service) -> dict[str, Any]:
         "name": service.name,
         "bottleneck": device and device.name,
         "peak_utilization": service.busiest,
-        "utilization": device and device.mean.utilization,
+        "utilization": device and capacity.utilization(device),
         "instances": service.instances,
         "throughput": jobs.throughput,
         "max_throughput": capacity.max_throughput,
