@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from oplaws.records import SCHEMAS, TIME_COLUMNS, with_columns
 from oplaws.store.parts import Part, from_part
 
-SLICE_ROWS = 2**18
+SLICE_ROWS = 2**17
 
 
 @dataclass(frozen=True)

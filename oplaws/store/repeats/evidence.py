@@ -4,8 +4,8 @@ Where two exports overlap, one of them has next to no rows that the other lacks.
 their own, however many health checks they answer in the same second.
 """
 
-from collections.abc import Callable, Iterator
-from dataclasses import astuple, dataclass
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
@@ -18,6 +18,7 @@ FEWEST_MOMENTS = 3  # a client that repeats a request across a rotation gives on
 # Rows whose labels and length occur once in each log all but never meet by chance.
 FEWEST_RARE = 10
 LEAST_RARE_SHARE = 0.1
+PLAINLY_OWN = 100  # after which a pair is compared no further, as a fleet has many pairs
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Evidence:
     rare: int = 0  # rows of such shapes, in the log that has fewer
 
     def __add__(self, other: "Evidence") -> "Evidence":
-        return Evidence(*(ours + theirs for ours, theirs in zip(astuple(self), astuple(other), strict=True)))
+        return Evidence(**{name: value + getattr(other, name) for name, value in vars(self).items()})
 
     @property
     def of_a_copy(self) -> bool:
@@ -50,8 +51,19 @@ class Evidence:
         return not self.of_a_copy and min(self.own_of_one, self.own_of_other) >= FEWEST_RARE
 
 
-def compare(rows: Rows, wanted: Callable[[int, int], bool]) -> Iterator[tuple[tuple[int, int], Evidence]]:
-    """The evidence on each wanted pair of logs that have a row in common."""
+def weigh(slices: Iterable[Rows], wanted: Callable[[int, int], bool]) -> dict[tuple[int, int], Evidence]:
+    """The evidence on each wanted pair of logs that have a row in common, until they plainly differ."""
+    evidence: dict[tuple[int, int], Evidence] = {}
+    settled: set[tuple[int, int]] = set()
+    for rows in slices:
+        for pair, found in _compare(rows, lambda *pair: pair not in settled and wanted(*pair)):
+            total = evidence[pair] = evidence.get(pair, Evidence()) + found
+            if total.of_two_hosts and min(total.own_of_one, total.own_of_other) >= PLAINLY_OWN:
+                settled.add(pair)
+    return evidence
+
+
+def _compare(rows: Rows, wanted: Callable[[int, int], bool]) -> Iterator[tuple[tuple[int, int], Evidence]]:
     pairs = [pair for pair in _with_common_rows(rows) if wanted(*pair)]
     if not pairs:
         return

@@ -4,7 +4,7 @@ Of identical rows, logs that are copies of each other keep as many as the one th
 identical lines all stay, and the order in which logs come makes no difference.
 """
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import compress
@@ -21,7 +21,7 @@ from oplaws.store.location import Location
 from oplaws.store.logs import Log
 from oplaws.store.manifest import Manifest
 from oplaws.store.parts import LOG, Part, read_part
-from oplaws.store.repeats.evidence import Evidence, compare
+from oplaws.store.repeats.evidence import Evidence, weigh
 from oplaws.store.repeats.rivals import Rivals, origins, touches, within
 from oplaws.store.repeats.rows import UNSTAMPED, Rows, compared_columns, ordinals, tally
 from oplaws.workers import Workers
@@ -44,13 +44,13 @@ def remove_repeats(manifest: Manifest, before: Manifest, staging: Location, work
         is_new = np.array([part.location.path not in old for part in parts])
         if not is_new.any():
             continue
-        blocks, evidence = _near_new_rows(parts, is_new, edges), defaultdict[_Pair, Evidence](Evidence)
-        for rows in slices(blocks, parts, rivals.numbers, edges):
-            for pair, found in compare(rows, rivals.wanted):
-                evidence[pair] += found
-        if not evidence and not any(part.in_flight for part in parts):
-            continue
+        blocks = _near_new_rows(parts, is_new, edges)
+        evidence = weigh(slices(blocks, parts, rivals.numbers, edges), rivals.wanted)
         group = _groups(manifest, rivals, evidence)
+        if not any(group[one] == group[other] for one, other in evidence) and not any(
+            p.in_flight for p in parts
+        ):
+            continue
         surplus = [
             rows.table.select([PART, ROW]).filter(_repeated(rows, group[rows.log], is_new))
             for rows in slices(blocks, parts, rivals.numbers, edges)
