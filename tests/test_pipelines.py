@@ -13,7 +13,6 @@ from xml.etree import ElementTree
 import pandas as pd
 import pytest
 import queues
-import yaml
 from click.testing import CliRunner
 from store_logs import BEGINNING, append, line, write
 
@@ -47,7 +46,7 @@ def pipeline(tmp_path):
 
 def shell(command, checkout):
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    variables = os.environ | {"PATH": path, "GITHUB_STEP_SUMMARY": str(checkout / "summary")}
+    variables = os.environ | {"PATH": path}
     done = subprocess.run(command, shell=True, cwd=checkout, env=variables, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return done
@@ -58,19 +57,11 @@ def metrics(path):
     return {name: float(value) for name, value in lines}
 
 
-def test_the_github_recipe_passes_a_busier_run(checkout):
-    steps = yaml.safe_load((RECIPES / "github-actions.yml").read_text())["jobs"]["check"]["steps"]
-    for command in (step["run"] for step in steps if not step.get("run", "pip").startswith("pip")):
-        shell(command, checkout)
-    assert (checkout / "summary").read_text().startswith("### Latency check: pass")
-
-
-def test_the_gitlab_recipe_leaves_its_artifacts(checkout):
-    job = yaml.safe_load((RECIPES / "gitlab-ci.yml").read_text())["latency"]
-    for command in job["script"][1:]:
-        shell(command, checkout)
-    assert all((checkout / path).exists() for path in job["artifacts"]["paths"])
-    assert ElementTree.parse(checkout / job["artifacts"]["reports"]["junit"]).getroot().get("failures") == "0"
+def test_the_check_pipeline_passes_a_busier_run_and_writes_its_outputs(cli, checkout):
+    cli("run", checkout / "pipelines/ci-check.toml")
+    (summary,), (junit,) = (checkout.glob(f"out/*/{name}") for name in ("summary.md", "junit.xml"))
+    assert summary.read_text().startswith("### Latency check: pass")
+    assert ElementTree.parse(junit).getroot().get("failures") == "0"
 
 
 def test_the_cron_recipe_is_silent_and_writes_dated_outputs(checkout):

@@ -12,10 +12,9 @@ from oplaws.hashing import hash_rows
 from oplaws.options import ReadOptions
 from oplaws.readers import registry
 from oplaws.readers.protocol import Batch
-from oplaws.records import TIME_COLUMNS
 from oplaws.store.logs import Counts, Log, ReadSummary
 from oplaws.store.manifest import Manifest
-from oplaws.store.parts import extent, read_part, since
+from oplaws.store.parts import LOG, extent, read_part, since
 from oplaws.store.reading import Opened, Reading, head_of
 from oplaws.workers import Workers
 
@@ -71,18 +70,16 @@ def require_same_reading(opened: Opened, log: Log, options: ReadOptions, workers
 
 
 def _is_stored(name: str, table: pa.Table, manifest: Manifest) -> bool:
-    """Whether the store holds each of the rows that has not expired, at least as many times.
-
-    Only times are compared, as another release may have given the same lines other labels.
-    """
-    table, times = since(name, table, manifest.horizon), list(TIME_COLUMNS[name])
+    """Whether the store holds each of the rows that has not expired, at least as many times."""
+    table = since(name, table, manifest.horizon)
+    columns = [column for column in table.column_names if column != LOG]
     first, last, _ = extent(name, table)
     if first is None or last is None:
         return True
-    wanted, missing = np.unique(hash_rows(table.select(times)), return_counts=True)
+    wanted, missing = np.unique(hash_rows(table.select(columns)), return_counts=True)
     for part in manifest.parts:
         if part.table == name and part.overlaps(first, last):
-            held = hash_rows(read_part(part).select(times))
+            held = hash_rows(read_part(part).select(columns))
             missing -= np.bincount(wanted.searchsorted(held[np.isin(held, wanted)]), minlength=len(wanted))
     return bool((missing <= 0).all())
 

@@ -6,8 +6,12 @@ The period itself is chosen when the records are measured. What is read here onl
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
+from oplaws.columns import nanoseconds
 from oplaws.options import Options
-from oplaws.store.blocks import blocks_of
+from oplaws.records import TIME_COLUMNS
+from oplaws.store.blocks import blocks_of, read_blocks
 from oplaws.store.parts import Part
 from oplaws.units import DAY, HOUR, NANOSECONDS, to_datetime
 
@@ -20,6 +24,7 @@ MOST_HISTORY_ROWS = 2**18  # of counters before the period, beyond which they ar
 MOST_DETAILED_ROWS = 4_000_000  # of counters in the period
 
 _PLACEHOLDERS = 120 * 365 * DAY * NANOSECONDS  # no real record is dated after 2090
+_STRAY_SHARE, _FEWEST_STRAYS, _MOST_STRAYS = 0.02, 4, 1000  # no fewer than measure/strays.py may leave out
 _EARLIEST = -(2**63) + 1
 _STEPS = (60, 300, HOUR)  # seconds, each of which divides every longer window
 _FEWEST_STEPS = 200  # in a stretch, which has about as many windows
@@ -33,6 +38,7 @@ class Scope:
 
     start: int | None = None
     end: int | None = None
+    counters_start: int | None = None  # which may be later, where requests set the period
     history_until: int | None = None  # what is earlier serves only a forecast
     # Counters that end by each moment are summed in steps of so many nanoseconds. The earlier comes first.
     steps: tuple[tuple[int, int], ...] = ()
@@ -44,10 +50,8 @@ class Scope:
         if table not in MARGIN_SECONDS:
             return None, None
         margin = round(MARGIN_SECONDS[table] * NANOSECONDS)
-        return (
-            None if self.start is None else self.start - margin,
-            None if self.end is None else self.end + margin,
-        )
+        start = self.counters_start if table in _COUNTERS else self.start
+        return None if start is None else start - margin, None if self.end is None else self.end + margin
 
     def needs(self, part: Part) -> bool:
         """Whether any of its rows may matter."""
@@ -57,22 +61,26 @@ class Scope:
 def scope_of(parts: Sequence[Part], options: Options, history: bool) -> Scope:
     """With `history`, all that came before the period is read too, and the period before it in detail."""
     counters = [part for part in parts if part.table in _COUNTERS]
-    # Requests set the period where there are any.
-    leading = [part for part in parts if part.table in _OF_REQUESTS]
-    unsure = bool(options.include or options.exclude) or any(p.table not in MARGIN_SECONDS for p in leading)
-    leading = leading or [part for part in parts if part.table in (*_COUNTERS, "samples")]
-    start = first = options.start
+    requests = [part for part in parts if part.table in _OF_REQUESTS]
+    leading = requests or [part for part in parts if part.table in (*_COUNTERS, "samples")]  # set the period
+    start = counters_start = first = options.start
     end = _PLACEHOLDERS if options.end is None else options.end
     if options.last:
-        latest = end if options.end is not None else _back(leading, end, SURE_ROWS)
+        latest = options.end
+        if latest is None:
+            latest = _nearly_newest(requests) if requests else _back(leading, end, SURE_ROWS)
         first = None if latest is None else max(latest - round(options.last * NANOSECONDS), _EARLIEST)
-        start = None if first is None or unsure else _back(leading, first, SURE_ROWS)
+        # The newest records may be excluded, or be fragments of older ones.
+        unsure = options.include or options.exclude or any(p.table not in MARGIN_SECONDS for p in requests)
+        if first is not None and not unsure:
+            start = _back(leading, first, SURE_ROWS)  # which shows that the log began before the period
+            counters_start = first if requests else start
     if history and first is not None:
         length = options.last * NANOSECONDS if options.last else min(end, _last(leading)) - first
-        start, first = None, max(first - max(round(length), 0), _EARLIEST)
+        start, counters_start, first = None, None, max(first - max(round(length), 0), _EARLIEST)
 
     steps, summed_until = [], None
-    if start is None and first is not None and _back(counters, first, MOST_HISTORY_ROWS) is not None:
+    if counters_start is None and first is not None and _back(counters, first, MOST_HISTORY_ROWS) is not None:
         steps.append((first, _step(first - min(part.first or 0 for part in counters))))
     if (crowded := _back(counters, end, MOST_DETAILED_ROWS)) is not None and crowded > (first or _EARLIEST):
         since = min(part.first or 0 for part in counters) if first is None else first
@@ -81,7 +89,8 @@ def scope_of(parts: Sequence[Part], options: Options, history: bool) -> Scope:
             steps.append((summed_until := crowded, step))
     offset = to_datetime(steps[0][0], options.read.zone).utcoffset() if steps else None
     shift = round(offset.total_seconds()) * NANOSECONDS if offset else 0
-    return Scope(start, options.end, first if start is None else None, tuple(steps), shift, summed_until)
+    history_until = first if start is None else None
+    return Scope(start, options.end, counters_start, history_until, tuple(steps), shift, summed_until)
 
 
 def _back(parts: Sequence[Part], moment: int, rows: int) -> int | None:
@@ -100,6 +109,20 @@ def _back(parts: Sequence[Part], moment: int, rows: int) -> int | None:
         if (found := found + block.rows) >= rows:
             return block.first
     return None
+
+
+def _nearly_newest(parts: Sequence[Part]) -> int | None:
+    """When the newest record began, or a little earlier: more records begin after that than can be strays."""
+    floor = _back(parts, _PLACEHOLDERS, SURE_ROWS) or _EARLIEST
+    times = [np.empty(0, np.int64)]
+    for block in blocks_of(part for part in parts if (part.last or 0) >= floor):
+        if block.last >= floor:
+            column = TIME_COLUMNS[block.part.table][0]
+            times.append(nanoseconds(read_blocks([block], [column]), column))
+    real = np.sort(np.concatenate(times))
+    real = real[real < _PLACEHOLDERS]
+    strays = min(max(round(_STRAY_SHARE * sum(part.rows for part in parts)), _FEWEST_STRAYS), _MOST_STRAYS)
+    return int(real[-strays - 1]) if len(real) > strays else None
 
 
 def _last(parts: Sequence[Part]) -> int:

@@ -93,6 +93,13 @@ def test_logs_that_begin_alike_and_then_differ_each_keep_their_own_records(log, 
         assert stored(store) == sorted({*one, *other})
 
 
+def test_a_short_log_with_the_times_of_stored_jobs_is_no_copy(log, store):
+    header = "job,device,arrival,start,completion\n"
+    log.write_text(header + "".join(f"{job},db,3,3,4\n" for job in (3, 5, 6)))
+    log.with_name("other.csv").write_text(header + "4,db,3,3,4\n")
+    assert oplaws.ingest(log.parent, store, time_unit="s").added == 4
+
+
 def test_a_last_line_is_whole_without_a_newline_and_is_not_added_again(log, store):
     append(write(log, range(3)), line(3).rstrip())
     assert counts(oplaws.ingest(log, store)) == (4, 4, 0)

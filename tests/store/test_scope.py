@@ -112,3 +112,10 @@ def test_last_reads_only_the_newest_visits_whatever_strays_follow(log, store):
     oplaws.ingest(log, store)
     assert 144 < len(opened(store, last="1d")) <= 4 * 144 + 1
     assert oplaws.analyze(store, last="1d", servers=1).to_dict()["system"]["completions"] == 144
+
+
+def test_counters_beside_a_few_requests_are_read_for_their_period_only(counters, log):
+    write(log, range(DAYS * 4), 6 * HOUR)
+    options = Options.of({"last": "1d"})
+    with open_workers(None) as workers, open_sources([str(counters), str(log)], options, workers) as data:
+        assert 2 * DAY // STEP <= len(data.intervals) < 3 * 2 * DAY // STEP

@@ -16,7 +16,7 @@ _NUMBERS = [field.name for field in INTERVALS if field.type == pa.float64() and 
 def in_scope(intervals: pa.Table, scope: Scope) -> pa.Table:
     """The intervals that matter, in no more detail than is needed."""
     start, end = (nanoseconds(intervals, name) for name in ("start", "end"))
-    wanted = np.ones(len(end), bool) if scope.start is None else end >= scope.start
+    wanted = np.ones(len(end), bool) if scope.counters_start is None else end >= scope.counters_start
     step = np.zeros(len(end), np.int64)
     for until, length in reversed(scope.steps):
         step[end <= until] = length

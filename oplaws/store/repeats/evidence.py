@@ -56,7 +56,7 @@ def weigh(slices: Iterable[Rows], wanted: Callable[[int, int], bool]) -> dict[tu
     evidence: dict[tuple[int, int], Evidence] = {}
     settled: set[tuple[int, int]] = set()
     for rows in slices:
-        for pair, found in _compare(rows, lambda *pair: pair not in settled and wanted(*pair)):
+        for pair, found in _compare(rows, lambda *logs: logs not in settled and wanted(*logs)):
             total = evidence[pair] = evidence.get(pair, Evidence()) + found
             if total.of_two_hosts and min(total.own_of_one, total.own_of_other) >= PLAINLY_OWN:
                 settled.add(pair)
