@@ -49,7 +49,10 @@ def test_a_cluster_stores_what_this_machine_does(cluster, log, store):
     assert there.files.equals(here.files)
     for table in ("visits", "rejects"):
         pd.testing.assert_frame_equal(
-            *(pd.read_parquet(store / place / table).drop(columns="log") for place in ("here", "there"))
+            *(
+                pd.read_parquet(store / place / table).drop(columns="log", errors="ignore")
+                for place in ("here", "there")
+            )
         )
 
 
