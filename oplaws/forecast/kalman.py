@@ -13,7 +13,7 @@ SLOPE_MEMORY = 1 - 1 / 180  # from one day to the next: a change in the rate of 
 _NOISES = ((0, 1), *((memory, share) for memory in (0.35, 0.6, 0.78, 0.89) for share in (0.65, 0.95)))
 _WALKS = {0: 2, 0.06: 1, 0.12: 1, 0.24: 1, 0.5: 1, 1.2: 0.5}  # each size, with its prior weight
 _SLOPES = {0: 3, 0.015: 1, 0.05: 1, 0.2: 0.5, 1: 0.25}
-_SMOOTH = (28, 182, 364), (0.9, 0.65, 0.1)  # in that many days, the prior chance that nothing wanders
+_SMOOTH = (28, 84, 182, 364), (0.9, 0.81, 0.75, 0.1)  # by days of history: the chance that nothing wanders
 
 
 @dataclass(frozen=True)
