@@ -1,17 +1,22 @@
-"""A measurement cut down to its later windows, without reading the logs again."""
+"""A measurement cut down to some of its windows, without reading the logs again."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from oplaws.measure.devices import Device
+from oplaws.measure.histograms import histogram_of
 from oplaws.measure.measurement import Measurement
 from oplaws.measure.window_sums import Series, WindowSums
 
 
 def since(measurement: Measurement, first: int) -> Measurement:
-    """With the windows before `first` as if nobody had watched them. Percentiles are then unknown."""
-    kept = np.arange(len(measurement.windows)) >= first
+    """With the windows before `first` as if nobody had watched them."""
+    return within(measurement, np.arange(len(measurement.windows)) >= first)
+
+
+def within(measurement: Measurement, kept: np.ndarray) -> Measurement:
+    """With only the windows that a mask keeps. Percentiles are then unknown, but for a histogram's."""
     seconds, sample = measurement.seconds * kept, measurement.sample
 
     def series(whole: Series) -> Series:
@@ -19,7 +24,9 @@ def since(measurement: Measurement, first: int) -> Measurement:
 
     def sums(whole: WindowSums) -> WindowSums:
         amounts, watched = ({k: v * kept for k, v in each.items()} for each in (whole.amounts, whole.watched))
-        return WindowSums(amounts, {}, watched)
+        return WindowSums(
+            amounts, {"response": [found.only(kept)]} if (found := histogram_of(whole)) else {}, watched
+        )
 
     class_jobs = {name: series(jobs) for name, jobs in measurement.system.class_jobs.items()}
 
@@ -30,12 +37,11 @@ def since(measurement: Measurement, first: int) -> Measurement:
         by_window = replace(whole.by_window, window_sums=totals.overall, jobs=jobs, seconds=seconds)
         return replace(whole, totals=totals, by_window=by_window, class_jobs=class_jobs)
 
+    window, _ = measurement.windows.of_arrivals(sample.visits.arrival)
     return replace(
         measurement,
         seconds=seconds,
         system=device(measurement.system),
         devices=tuple(map(device, measurement.devices)),
-        sample=replace(
-            sample, visits=sample.visits[sample.visits.arrival >= measurement.windows.edges[first]]
-        ),
+        sample=replace(sample, visits=sample.visits[kept[window]]),
     )
