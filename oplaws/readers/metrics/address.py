@@ -12,8 +12,10 @@ from urllib.parse import parse_qsl, unquote, urlsplit
 
 from oplaws.errors import UsageError
 from oplaws.options import ReadOptions
+from oplaws.units import parse_duration
 
 ENVIRONMENT = "OPLAWS_PROMETHEUS_"
+TIMEOUT = 130.0  # Prometheus itself gives up on a query after two minutes
 HIDDEN = "***"
 
 # All up to the last @ is taken for credentials, since a password may hold a / or a ? that was not escaped.
@@ -33,6 +35,7 @@ class Address:
     headers: Mapping[str, str] = field(repr=False)
     files: Mapping[str, str]  # those of ca_file, cert_file and key_file that were given
     secrets: tuple[str, ...] = field(repr=False)
+    timeout: float  # seconds for which a reply is waited for
 
     def without_secrets(self, text: str) -> str:
         """What a server or a library said, which may quote the request."""
@@ -70,9 +73,10 @@ def address(source: str, options: ReadOptions) -> Address:
     files = {each: path for each in ("ca_file", "cert_file", "key_file") if (path := _setting(options, each))}
     for setting, path in files.items():
         _contents(path, setting)
+    timeout = parse_duration(_setting(options, "timeout") or TIMEOUT, f"{ENVIRONMENT}TIMEOUT") or TIMEOUT
     parameters = tuple(pair for pair in parse_qsl(query) if not _PAGE_SETTINGS.fullmatch(pair[0]))
     secrets += tuple(value for label, value in parameters if not label.startswith("extra_"))
-    return Address(name(source), f"{scheme}://{place}", parameters, headers, files, secrets)
+    return Address(name(source), f"{scheme}://{place}", parameters, headers, files, secrets, timeout)
 
 
 def _parts(source: str) -> tuple[str, str, str, str]:

@@ -20,7 +20,8 @@ from oplaws.units import printable
 Parsed = TypeVar("Parsed")
 Parameters = Sequence[tuple[str, str]]
 
-CONNECT_SECONDS, READ_SECONDS = 10.0, 130.0  # Prometheus gives up on a query after two minutes
+CONNECT_SECONDS = 10.0
+INDEX_SECONDS = 30.0  # for a request that reads no samples
 LONGEST_REPLY_SECONDS = 300.0
 LARGEST_REPLY = 128 << 20  # bytes
 PAUSES = (0.5, 1.0, 2.0, 4.0)  # seconds before each retry
@@ -88,12 +89,17 @@ class Client:
     def _reply(self, url: str, parameters: Parameters) -> bytes:
         files = self._address.files
         certificate = files.get("cert_file")
+        timeout = (
+            self._address.timeout
+            if "query" in dict(parameters)
+            else min(self._address.timeout, INDEX_SECONDS)
+        )
         for _ in range(MOST_REDIRECTS + 1):
             try:
                 with self._session.get(
                     url,
                     params=[*parameters, *_WHOLE_AND_RAW, *self._address.parameters],
-                    timeout=(CONNECT_SECONDS, READ_SECONDS),
+                    timeout=(CONNECT_SECONDS, timeout),
                     verify=files.get("ca_file", True),
                     cert=(certificate, files["key_file"])
                     if certificate and "key_file" in files
@@ -116,7 +122,7 @@ class Client:
                 raise self._error(f"a reply is over {LARGEST_REPLY >> 20} MiB.", TooLargeError)
             if (seconds := time.monotonic() - began) > max(1, size / SLOW_LINK):
                 self._session.headers["Accept-Encoding"] = "gzip"
-            if seconds > LONGEST_REPLY_SECONDS:
+            if seconds > max(LONGEST_REPLY_SECONDS, self._address.timeout):
                 raise self._error("a reply timed out.", TooLargeError)
         return b"".join(blocks)
 

@@ -3,6 +3,7 @@
 The state says which range of time has been fetched for which selectors, so a later run asks for the rest.
 """
 
+import logging
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import closing
@@ -64,6 +65,8 @@ def fetch(source: str, options: ReadOptions, state: State, period: Period) -> It
                 if start < end and done < len(selectors)
                 for query in _present(inventory, _queries(selectors, match)[done * len(match) :], start, end)
             ]
+        if plan and not state and not _counts_requests(plan, options):
+            _suggest(inventory.examples(since, until))
         found = False
         with progress(
             f"Fetching {client.name}", sum(end - start for _, start, end in plan) or None
@@ -89,6 +92,17 @@ def _queries(selectors: Sequence[Selector], match: Sequence[tuple[Matcher, ...]]
 def _present(inventory: Inventory, queries: Sequence[_Query], start: int, end: int) -> list[_Query]:
     held = inventory.metrics(start, end)
     return [query for query in queries if query.selector.metric in held]
+
+
+def _counts_requests(plan: Sequence[tuple[_Query, int, int]], options: ReadOptions) -> bool:
+    counting = (preset for preset in presets.load([options.presets]) if preset.counts_requests)
+    metrics = {selector.metric for preset in counting for selector in preset.selectors()}
+    return any(query.selector.metric in metrics for query, *_ in plan)
+
+
+def _suggest(metrics: Sequence[str]) -> None:
+    if hint := presets.unknown_latencies(metrics):
+        logging.getLogger("oplaws").warning(hint)
 
 
 def _bounds(inventory: Inventory, state: State, period: Period) -> tuple[int, int]:

@@ -4,6 +4,7 @@ import json
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import pyarrow as pa
@@ -89,14 +90,16 @@ class Inventory:
 
     def examples(self, start: int, end: int) -> list[str]:
         """The names of metrics of any kind, for when none of the wanted ones is there."""
-        return sorted(self._names(max(start, end - LONGEST_RANGE), end, self._match[0], anything=True))
+        return sorted(self._names(max(start, end - LONGEST_RANGE), end, self._match[0], ".+"))
 
     def _holds(self, start: int, end: int) -> bool:
         return bool(self.metrics(start, end))
 
-    def _names(self, start: int, end: int, matchers: Sequence[Matcher], anything: bool = False) -> set[str]:
+    def _names(
+        self, start: int, end: int, matchers: Sequence[Matcher], pattern: str = "", tries: int = 3
+    ) -> set[str]:
         prefixes = sorted({re.escape(metric[:8]) for metric in self._metrics})  # which keeps the URL short
-        named = Matcher(NAME, "=~", ".+" if anything else f"({'|'.join(prefixes)}).*")
+        named = Matcher(NAME, "=~", pattern or f"({'|'.join(prefixes)}).*")
         parameters = [
             ("match[]", braced([named, *matchers])),
             ("start", _seconds(start)),
@@ -105,10 +108,10 @@ class Inventory:
         try:
             return set(self._client.get(f"label/{NAME}/values", parameters, _data) or ())
         except TooLargeError:
-            if end - start < 2 * DAY:
+            if tries == 1:
                 raise
-        middle = (start + end) // 2
-        return self._names(start, middle, matchers, anything) | self._names(middle, end, matchers, anything)
+        edges = sorted({start + (end - start) * quarter // 4 for quarter in range(5)})
+        return set().union(*(self._names(*each, matchers, pattern, tries - 1) for each in pairwise(edges)))
 
 
 def raw_samples(

@@ -10,6 +10,7 @@ from typing import Any, get_args
 
 from oplaws.errors import UsageError, suggest
 from oplaws.facts import Kind
+from oplaws.findings import listed
 from oplaws.readers.metrics.selectors import (
     SELECTOR,
     Labels,
@@ -18,7 +19,7 @@ from oplaws.readers.metrics.selectors import (
     parse_matchers,
     parse_selector,
 )
-from oplaws.units import TIME_UNITS
+from oplaws.units import TIME_UNITS, printable
 
 TIMERS = ("busy", "job_seconds", "response_seconds", "wait_seconds", "stolen")
 COUNTERS = ("arrivals", "completions", "failures", "periods", "throttled_periods", *TIMERS)
@@ -48,6 +49,9 @@ _OTHER_KEYS = {
     "note": str,
 }
 _NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_LATENCY = re.compile(
+    r"(?!prometheus_|promhttp_|go_|apiserver_|rest_client_)(.*(?:request|http|rpc).*(?:seconds|duration|latency).*)_count"
+)
 _FIELD = re.compile(r"\{([^{}]*)\}")
 
 
@@ -107,6 +111,18 @@ def load(own: Iterable[str | None] = ()) -> list[Preset]:
     theirs = {name: preset for text in own if text for name, preset in _parsed(text).items()}
     kept = {name: preset for name, preset in shipped.items() if name not in theirs}
     return [preset for preset in (theirs | kept).values() if preset]
+
+
+def unknown_latencies(metrics: Iterable[str]) -> str:
+    """A sentence on any of these metrics that may time requests, for when no preset found one."""
+    names = sorted(found[1] for metric in metrics if (found := _LATENCY.fullmatch(metric)))
+    return (
+        f"No preset found any requests, but {printable(listed(names))} may time them. To use one, write "
+        "[NAME] "
+        f'and histogram = "{printable(names[0])}" as two lines of a file, and give that as --presets.'
+        if names
+        else ""
+    )
 
 
 @cache

@@ -26,7 +26,7 @@ def in_slices(
     advance: Advance,
 ) -> Iterator[Answer]:
     """Each slice is sized by what an earlier one held, and is halved if the server finds it too much."""
-    length, longest, most_asked = FIRST_SLICE, LONGEST_SLICE, 1
+    length, longest, most_asked, failures = FIRST_SLICE, LONGEST_SLICE, 1, 0
     left = [(start, end)]  # the ranges not yet asked for, the earliest last
     asked: deque[tuple[int, int, AsyncResult]] = deque()
     with ThreadPool(AT_ONCE) as pool:  # whose threads, unlike an executor's, do not hold up Ctrl-C
@@ -42,7 +42,7 @@ def in_slices(
             try:
                 answer = reply.get()
             except TooLargeError as error:
-                if stop - start <= SHORTEST_SLICE:
+                if stop - start <= SHORTEST_SLICE and (failures := failures + 1) > 1:
                     raise InputError(
                         f"{error} That was for only {SHORTEST_SLICE // 1000} s of {selector.metric}. Choose "
                         "fewer "
@@ -51,6 +51,7 @@ def in_slices(
                 length = longest = min(longest, max((stop - start) // 2, SHORTEST_SLICE))
                 left, most_asked = [*left, (start, stop)], 1
                 continue
+            failures = 0
             yield answer
             advance(stop - start)
             samples = answer.table.num_rows + answer.skipped

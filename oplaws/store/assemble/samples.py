@@ -9,7 +9,6 @@ import pyarrow as pa
 
 from oplaws.errors import InputError
 from oplaws.facts import DeviceFacts, Facts
-from oplaws.findings import listed
 from oplaws.readers.metrics import presets
 from oplaws.readers.metrics.samples import MILLISECOND
 from oplaws.readers.metrics.selectors import parse_match
@@ -70,16 +69,21 @@ def assemble_all(samples: Iterable[pa.Table], wanted: Wanted) -> Batch:
     )
     totals = Totals(every)
     scrape, grid = _final_grid(every, totals.extent(), grid)
-    systems = systems_of([counted(reading, totals, grid) for reading in catalog.readings(every)], known)
+    counts = [counted(reading, totals, grid) for reading in catalog.readings(every)]
+    systems = systems_of(counts, known)
     if not systems:
-        why = notes.nothing_known(list(catalog.unknown), catalog.unmatched, lone=bool(every))
+        why = notes.nothing_known(list(catalog.unknown), catalog.unmatched, counts)
         if wanted.logged:
             return Batch(facts=Facts(notes=(why,)))
         raise InputError(why)
     measured = chosen(systems, wanted.service, wanted.logged.devices if wanted.logged else ())
-    _require_counters(measured)
     others = [] if wanted.service else [system for system in systems if system not in measured]
-    said = list(notes.notes(measured, others, grid.step, scrape))
+    measured, said = _with_sound_counters(measured)
+    said += notes.notes(measured, others, grid.step, scrape)
+    if not any(system.requests for system in systems) and (
+        hint := presets.unknown_latencies(catalog.unknown)
+    ):
+        said.append(hint)
     devices = devices_of(measured)
     if wanted.logged:
         devices, more = _beside_a_log(devices, measured[0], wanted.logged)
@@ -96,16 +100,13 @@ def _final_grid(every: Sequence[Series], extent: tuple[int, int], finest: Grid) 
     return scrape, replace(finest, step=round_step(max(scrape, finest.step, detailed / MOST_STEPS)))
 
 
-def _require_counters(systems: Sequence[System]) -> None:
-    """Every fall would count as a restart, and the counts would be many times too high."""
-    for system in systems:
-        if erratic := sorted({metric for device in system.devices for metric in device.counts.erratic}):
-            raise InputError(
-                f"{system.name}: {listed(erratic)} falls at over a fifth of its scrapes, so it is not one "
-                "process's counter. Either several workers answer one address in turn (use the client's "
-                "multiprocess mode, or scrape each), or these are rates and not raw samples. Or leave it "
-                "out with --match."
-            )
+def _with_sound_counters(systems: Sequence[System]) -> tuple[list[System], list[str]]:
+    """Where counters keep falling, each fall would count as a restart, and inflate the counts."""
+    erratic = {each.name: {metric for d in each.devices for metric in d.counts.erratic} for each in systems}
+    said = [notes.erratic(name, sorted(metrics)) for name, metrics in erratic.items() if metrics]
+    if len(said) == len(systems):
+        raise InputError(said[0])
+    return [each for each in systems if not erratic[each.name]], said
 
 
 def _beside_a_log(devices: list[Device], system: System, logged: Logged) -> tuple[list[Device], list[str]]:

@@ -22,6 +22,7 @@ HOURS = 3
 WEB = Workload(rate=lambda t: 30 if t < 2 * 3600 else 90, rollouts=(5400,))
 SAMPLES = cluster(WEB, seconds=HOURS * 3600, scrape=60)
 COMPLETIONS = 30 * 7200 + 90 * 3600
+BRIEF = {"from_": START + 600, "to": START + 900}
 
 
 @pytest.fixture(scope="module")
@@ -35,6 +36,7 @@ def server(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def no_pauses(monkeypatch):
     monkeypatch.setattr(client, "PAUSES", (0, 0, 0))
+    monkeypatch.setenv("NO_PROXY", "127.0.0.1")
 
 
 def system(*sources, **options):
@@ -105,6 +107,13 @@ def test_a_match_that_finds_nothing_says_so(server):
         system(server, match='namespace="shpo"')
 
 
+def test_a_servers_own_histogram_is_suggested_where_no_preset_finds_requests(tmp_path, caplog):
+    backfill(tmp_path, SAMPLES.between(0, 600).openmetrics().replace("http_request_duration", "shop_request"))
+    with prometheus(tmp_path) as source:
+        assert system(source)["bottleneck"] == "web/cpu"
+    assert 'histogram = "shop_request_seconds"' in caplog.text
+
+
 def cut_short(request, server):
     body = forwarded(request, server)[2]
     return 200, {"Content-Length": len(body)}, body[: len(body) // 2]
@@ -130,22 +139,20 @@ FAULTS = {
 def test_a_fault_that_passes_costs_nothing_and_one_that_stays_stores_nothing(
     fault, server, tmp_path, monkeypatch
 ):
-    (faulty, said), tries, failing = FAULTS[fault], count(), range(2, 4)
+    (faulty, said), tries, failing = FAULTS[fault], count(), range(1, 100)
     if fault == "slow":
-        monkeypatch.setattr(client, "READ_SECONDS", 0.5)
+        monkeypatch.setenv("OPLAWS_PROMETHEUS_TIMEOUT", "500ms")
 
     def answer(request):
         return (faulty if is_raw(request) and next(tries) in failing else forwarded)(request, server)
 
     with stub(answer) as front:
-        assert system(front.source, last="1h")["completions"] == pytest.approx(90 * 3600)
-        failing, tries = range(2, 100), count()
         with pytest.raises(InputError, match=said):
-            oplaws.ingest(front.source, tmp_path)
+            oplaws.ingest(front.source, tmp_path, **BRIEF)
         assert next(tries) < 20
-        failing = ()
-        oplaws.ingest(front.source, tmp_path)
-    assert system(tmp_path)["completions"] == pytest.approx(COMPLETIONS)
+        failing, tries = range(1, 3), count()
+        assert oplaws.ingest(front.source, tmp_path, **BRIEF).duplicates == 0
+    assert system(tmp_path, **BRIEF)["completions"] == pytest.approx(30 * 300)
 
 
 def test_a_pause_that_the_server_asks_for_is_kept_within_bounds(monkeypatch):
@@ -195,7 +202,7 @@ def test_a_redirect_is_followed_only_within_the_server(server, monkeypatch):
         return forwarded(request, server) if inside == request.path else (308, {"Location": inside}, b"")
 
     with stub(moved) as other:
-        assert system(f"{other.source}/old", last="10min")["completions"] == pytest.approx(90 * 600)
+        assert system(f"{other.source}/old", **BRIEF)["completions"] == pytest.approx(30 * 300)
         other.requests.clear()
         away = stub(lambda request: (302, {"Location": f"http://{other.address}{request.path}"}, b""))
         with away as front, pytest.raises(InputError, match=f"redirects to http://{other.address},"):
@@ -215,7 +222,7 @@ def test_a_private_ca_is_trusted_only_when_it_is_given(server, tmp_path, monkeyp
         with pytest.raises(InputError, match="OPLAWS_PROMETHEUS_CA_FILE"):
             system(front.source)
         monkeypatch.setenv("OPLAWS_PROMETHEUS_CA_FILE", str(certificate))
-        assert system(front.source, last="10min")["completions"] == pytest.approx(90 * 600)
+        assert system(front.source, **BRIEF)["completions"] == pytest.approx(30 * 300)
 
 
 def test_a_wrong_address_says_what_to_give(server):

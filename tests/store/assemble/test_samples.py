@@ -101,6 +101,33 @@ def test_workers_that_answer_one_address_in_turn_are_refused():
         Assembled(Samples().add(COUNT, HOUR, worker * (1000 + HOUR), **APP))
 
 
+def test_one_such_service_does_not_stop_the_others_being_measured():
+    worker = np.random.default_rng(1).integers(1, 5, len(HOUR))
+    found = Assembled(cluster(Workload(), Workload("mail")).add(COUNT, HOUR, worker * (1000 + HOUR), **APP))
+    assert {d.service for d in found.devices.values()} == {"web", "mail"} and "shop cannot be" in found.notes
+
+
+def test_requests_with_no_status_have_no_count_of_failures():
+    assert Assembled(Samples().counter(COUNT, HOUR, 1, **APP)).rows.failures.isna().all()
+
+
+def test_a_histogram_that_no_preset_knows_is_suggested():
+    samples = histogram(Samples(), "shop_request_seconds", 10, 0.1, **APP)
+    with pytest.raises(InputError, match="only known metrics are process_cpu_seconds_total"):
+        Assembled(samples.counter("process_cpu_seconds_total", HOUR, 0.1, **APP))
+    assert 'histogram = "shop_request_seconds"' in Assembled(machine(samples, "web1", 0.5)).notes
+
+
+def test_a_container_counts_once_through_a_restart_and_from_both_of_the_kubelets_endpoints():
+    samples, name = Samples(), "container_cpu_usage_seconds_total"
+    container = {"namespace": "shop", "pod": "web-0", "container": "app"}
+    samples.counter(name, HOUR[:61], 0.4, id="/a", cpu="total", **container)
+    samples.counter(name, HOUR[60:], 0.2, first=0, id="/b", cpu="total", **container)
+    assert "more than once" not in Assembled(samples).notes
+    samples.counter(name, HOUR[:61], 0.4, metrics_path="/metrics/resource", **container)
+    assert Assembled(samples).total("web/cpu", "busy") == 1800 * (0.4 + 0.2)
+
+
 @pytest.mark.parametrize("most", [10**9, 300])
 def test_the_counts_are_the_same_in_any_order_with_repeats_and_however_thinned(most, monkeypatch):
     monkeypatch.setattr(series, "MOST_SAMPLES", most)

@@ -117,7 +117,7 @@ class _Evaluation:
             amounts.setdefault(
                 OCCUPANCIES.get(quantity, quantity), self._sum(self._formulas[quantity], scraped)
             )
-            if quantity == "completions" and self._preset.failed and "failures" not in spans:
+            if quantity == "completions" and "failures" not in spans and self._tells_failures():
                 amounts["failures"] = self._sum(self._formulas[quantity], scraped, only_failed=True)
         for quantity in filter(self._formulas.__contains__, SETTINGS):
             level = self._level(self._formulas[quantity])
@@ -138,6 +138,12 @@ class _Evaluation:
     def _has_data(self, formula: Formula) -> bool:
         return all(selector in self._members for selector in formula.selectors)
 
+    def _tells_failures(self) -> bool:
+        """Completions with no status are not all successes."""
+        labels = {matcher.label for matchers in self._preset.failed for matcher in matchers}
+        members = (self._members[selector] for selector in self._formulas["completions"].selectors)
+        return any(not labels.isdisjoint(member.labels) for own in members for member in own.values())
+
     def _spans(self, formula: Formula) -> Spans:
         members = (member for selector in formula.selectors for member in self._members[selector].values())
         return Spans.union([total.spans for member in members for total in self._totals[member]])
@@ -148,7 +154,7 @@ class _Evaluation:
         counts.metrics |= {selector.metric for selector in used}
         counts.events["gaps"] += int((watched.start[1:] - watched.end[:-1] > LONGEST_RESTART).sum())
         members = [member for selector in used for member in self._members[selector].values()]
-        counts.events["replicas"] += any(len(member.replicas) > 1 for member in members)
+        counts.events["replicas"] += any(_overlap(self._totals[member]) for member in members)
         counts.events["resets"] += max(total.resets for member in members for total in self._totals[member])
         counts.erratic |= {m.labels[NAME] for m in members if any(total.erratic for total in self._totals[m])}
 
@@ -203,6 +209,14 @@ class _Evaluation:
                 yield member, self._classes[member.job_class], *self._by_step(self._totals[member])
 
         return bucket_counts(counts_of(members.values()), self._preset.unit)
+
+
+def _overlap(replicas: list[Total]) -> bool:
+    """Whether they ran side by side, and not one after another."""
+    if len(replicas) == 1:
+        return False
+    *each, whole = (*(total.spans for total in replicas), Spans.union([total.spans for total in replicas]))
+    return bool(sum((own.end - own.start).sum() for own in each) > 1.1 * (whole.end - whole.start).sum())
 
 
 def _weights(formula: Formula) -> list[tuple[Selector, float]]:

@@ -154,9 +154,24 @@ def _capacity(counts: Counts) -> float:
     )
 
 
-def nothing_known(unknown: Sequence[str], unmatched: int, lone: bool) -> str:
+def erratic(service: str, metrics: Sequence[str]) -> str:
+    """Why a service cannot be measured."""
+    return (
+        f"{service} cannot be measured: {listed(metrics)} falls at over a fifth of its scrapes, so it is "
+        "not one process's counter. Either several workers answer one address in turn (use the client's "
+        "multiprocess mode, or scrape each), or these are rates and not raw samples."
+    )
+
+
+def nothing_known(unknown: Sequence[str], unmatched: int, counts: Sequence[Counts]) -> str:
     """Why the samples give no device."""
-    if lone:
+    if used := sorted({metric for each in counts for metric in each.metrics}):
+        return (
+            f"The only known metrics are {listed(used)}, which show no requests and no capacity. Scrape a "
+            "histogram such as http_request_duration_seconds, and cAdvisor or node_exporter; or describe "
+            "your own metrics in a file for --presets."
+        )
+    if counts:
         return (
             "The metrics give nothing to measure: a counter needs two samples in the period, at most an "
             "hour apart."
