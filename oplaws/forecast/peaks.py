@@ -24,9 +24,9 @@ class Peaks:
     levels: np.ndarray
 
 
-def while_fed(device: Device, quantity: str) -> Ratio:
+def while_fed(device: Device, ratio: Ratio) -> Ratio:
     """A mean up to the last arrival. After it a log only drains, which for batch jobs takes days."""
-    top, bottom = device.by_window.ratios()[quantity]
+    top, bottom = ratio
     arrivals = np.flatnonzero(device.by_window.series("arrivals").amount)
     fed = np.arange(len(top)) <= (arrivals[-1] if len(arrivals) else len(top))
     return top * fed, bottom * fed

@@ -1,11 +1,13 @@
 """The tables and lists that follow a report's charts, the same in HTML and in Markdown."""
 
+import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from oplaws.diagnose.diagnosis import Diagnosis
 from oplaws.findings import Finding
+from oplaws.measure.ceilings import inner_resource
 from oplaws.measure.clock import stretch
 from oplaws.measure.measurement import Measurement
 from oplaws.prediction.limits import UTILIZATION
@@ -119,7 +121,7 @@ def _changes(contents: Contents) -> Section:
 
 
 def _quantities(diagnosis: Diagnosis) -> Section:
-    devices = busiest_first(diagnosis)
+    devices = [] if diagnosis.capacity.scaling else busiest_first(diagnosis)  # whose means mean nothing
     rows = [
         (
             device.name + " *" * device.overlaps,
@@ -138,6 +140,8 @@ def _quantities(diagnosis: Diagnosis) -> Section:
     ]
     header = ("device", "servers", "busy", "rate", "visits", "service", "demand", "wait", "response", "p95")
     text = "Means over the period. Visits and demand are per request, and the other times per visit."
+    if any(ceiling.shared for ceiling in diagnosis.capacity.ceilings.values()):
+        text += " Service and demand include the time that requests slow each other."
     text += " A star marks a device whose work another counts too." * any(d.overlaps for d in devices)
     return Section("Quantities", text, _table((*header, "present", "model", "model's response"), rows))
 
@@ -163,17 +167,28 @@ def _laws(diagnosis: Diagnosis) -> Section:
 
 
 def _derivations(diagnosis: Diagnosis) -> Iterator[str]:
-    if (device := diagnosis.capacity.bottleneck) is None:
+    """Of the time that the ceiling is of."""
+    limit, current = diagnosis.capacity.limit, diagnosis.current
+    if limit is None or diagnosis.capacity.bottleneck is None:
         return
+    device = current.device(limit.device.name)
     mean, name, servers = device.mean, device.name, number(device.servers)
+    name += f", since {diagnosis.new_level.when}" if diagnosis.new_level else ""
     throughput, service, demand = rate(mean.throughput), duration(mean.service_time), duration(mean.demand)
-    if mean.throughput > 0 and mean.service_time > 0:
+    if mean.throughput > 0 and mean.service_time > 0 and mean.utilization > 0:
         busy = percent(mean.utilization)
         yield f"Utilization law at {name}: U = X S / m = {throughput} × {service} / {servers} = {busy}."
     if mean.visit_ratio > 0 and mean.demand > 0:
         yield f"Service demand at {name}: D = V S = {number(mean.visit_ratio)} × {service} = {demand}."
-    if (most := diagnosis.capacity.max_throughput) > 0:
-        yield f"Bottleneck law: X is at most m / D = {servers} / {demand} = {rate(most, 'requests')}."
+    inner = inner_resource(current.contention.get(device.name), device)
+    if (most := diagnosis.capacity.max_throughput) > 0 and inner:
+        terms = f"{throughput} × {duration(inner['demand'])} / {number(inner['units'])}"
+        used = percent(inner["utilization"])
+        yield f"Utilization law at what requests share in {name}: U = X D / c = {terms} = {used}."
+    elif most > 0:
+        even = rate(device.servers / mean.demand, "requests")
+        hot = f" Its busiest instance is full at {rate(most, 'requests')}." if device.hot_instance else ""
+        yield f"Bottleneck law: X is at most m / D = {servers} / {demand} = {even}.{hot}"
     if mean.throughput > 0 and mean.response_time > 0:
         present = number(mean.throughput * mean.response_time)
         yield f"Little's law at {name}: N = X R = {throughput} × {duration(mean.response_time)} = {present}."
@@ -190,7 +205,7 @@ def _assumptions(contents: Contents) -> Section:
         items += [("", note) for note in notes]
         if busy.misfit:
             items.append(("warning", f"Do not rely on predicted latencies: {busy.misfit}."))
-    if contents.diagnosis.capacity.bottleneck:
+    if not math.isnan(contents.diagnosis.capacity.headroom):
         items.append(("", "Headroom and gains assume that more load keeps today's mix and work per request."))
     return Section("Assumptions", items=items)
 

@@ -39,6 +39,7 @@ def contents(periods: Periods, limits: Sequence[Limit]) -> Contents:
     covered = any(target.measure == UTILIZATION and target.device is None for target in limits)
     targets = tuple(dict.fromkeys(limits if covered else (USUAL_LIMIT, *limits)))
     diagnosis, pair, as_today = diagnose(period), periods.pair(period), periods.with_servers_of(period)
+    pair = None if diagnosis.capacity.scaling else pair  # whose rows are no history
     history, busy = as_today.history(period), fit_busy(diagnosis, as_today)
     limited = runways(diagnosis, history, busy, targets)
     return Contents(
@@ -48,6 +49,6 @@ def contents(periods: Periods, limits: Sequence[Limit]) -> Contents:
         busy,
         limited,
         pair,
-        changes(pair, diagnosis.capacity.ranked) if pair else [],
+        changes(pair, diagnosis.capacity) if pair else [],
         advise(diagnosis, busy, strictest(limited)),
     )

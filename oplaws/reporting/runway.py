@@ -10,8 +10,9 @@ import numpy as np
 from oplaws.diagnose.diagnosis import Diagnosis
 from oplaws.forecast.crossing import FEWEST_DAYS, Forecast, forecast
 from oplaws.forecast.history import FEWEST_PEAKS, WEEK
-from oplaws.forecast.peaks import Peaks, by_hour, daily_peaks, while_fed
+from oplaws.forecast.peaks import Peaks, Ratio, by_hour, daily_peaks, while_fed
 from oplaws.measure.capacity import peak
+from oplaws.measure.ceilings import load_by_window
 from oplaws.measure.devices import Device
 from oplaws.measure.measurement import Measurement
 from oplaws.models.change import Change
@@ -24,6 +25,9 @@ from oplaws.units import DAY, count, duration
 RECENT = 2 * WEEK  # days
 _OFTEN = 3
 _MODEL_ERROR = 0.05  # the standard error of the load at which a model meets a latency target, as a share
+_WIDTH = 3.29  # of a 90% interval, in standard errors
+_TOO_LIGHT = "the load was too light to show a ceiling"
+_UNSUPPORTED = {"mostly_failed": "most requests failed", "over_full": "its utilization cannot be true"}
 _URGENCY = {"past": 0, "dated": 1, "possible": 1, "distant": 1, "steady": 2, "unknown": 3}
 
 
@@ -53,8 +57,7 @@ def runways(
 ) -> list[Runway]:
     """The soonest first. A device's own limits take the place of those that name no device."""
     found = [
-        _of_utilization(diagnosis.measurement, device, history, target)
-        for device, target in _limited(diagnosis, targets)
+        _of_utilization(diagnosis, device, history, target) for device, target in _limited(diagnosis, targets)
     ]
     found += [
         _of_latency(busy.measurement if busy else diagnosis.measurement, history, busy, target)
@@ -93,12 +96,26 @@ def _limited(diagnosis: Diagnosis, targets: Sequence[Limit]) -> Iterator[tuple[D
                 yield device, Limit(UTILIZATION, most, device.name)
 
 
-def _of_utilization(period: Measurement, device: Device, history: Measurement, target: Limit) -> Runway:
-    busiest = peak(period, device)
-    runway = Runway(target, busiest.utilization if busiest else math.nan, target.most, Forecast("unknown"))
-    if busiest is None:
+def _of_utilization(diagnosis: Diagnosis, device: Device, history: Measurement, target: Limit) -> Runway:
+    """Of whatever limits the device. A shared resource has today's ceiling for all of the history."""
+    period, capacity = diagnosis.current, diagnosis.capacity
+    runway, ceiling = (
+        Runway(target, math.nan, target.most, Forecast("unknown")),
+        capacity.ceilings.get(device),
+    )
+    if capacity.withheld == "mostly_failed" or (
+        capacity.withheld in _UNSUPPORTED and device is capacity.bottleneck
+    ):
+        return replace(runway, reason=_UNSUPPORTED[capacity.withheld or ""])
+    if ceiling and ceiling.shared and not ceiling.shown:
+        return replace(runway, reason=_TOO_LIGHT)
+    if (busiest := peak(period, period.device(device.name))) is None:
         return replace(runway, reason=f"the utilization of {device.name} is unknown")
-    return _with_trend(runway, history, history.device(device.name), UTILIZATION, 0)
+    doubt = math.log(ceiling.interval[1] / ceiling.interval[0]) / _WIDTH if ceiling and ceiling.shared else 0
+    past = history.device(device.name)
+    return _with_trend(
+        replace(runway, measured=busiest.utilization), history, past, load_by_window(past, period), doubt
+    )
 
 
 def _of_latency(stretch: Measurement, history: Measurement, busy: Busy | None, target: Limit) -> Runway:
@@ -106,6 +123,8 @@ def _of_latency(stretch: Measurement, history: Measurement, busy: Busy | None, t
     runway = Runway(target, getattr(mean, target.field), math.nan, Forecast("unknown"))
     if busy is None or not _is_modelled(busy, target):
         return _without_trend(runway, "the logs support no model of how this latency grows with load")
+    if busy.outcome.stable is None:
+        return _without_trend(runway, _TOO_LIGHT)
     if busy.misfit:
         return _without_trend(runway, busy.misfit)
     most = most_load(busy.fitted, Change(), [target], EFFORT)
@@ -113,7 +132,8 @@ def _of_latency(stretch: Measurement, history: Measurement, busy: Busy | None, t
         return replace(runway, forecast=Forecast("past"), reason="no load is light enough to meet it")
     ceiling = predict_at(busy.fitted, most, EFFORT, interval=False).throughput
     doubt = math.hypot(_MODEL_ERROR, stretch.system.mean.completions**-0.5)
-    return _with_trend(replace(runway, ceiling=ceiling), history, history.system, "throughput", doubt)
+    load = history.system.by_window.ratios()["throughput"]
+    return _with_trend(replace(runway, ceiling=ceiling), history, history.system, load, doubt)
 
 
 def _is_modelled(busy: Busy, target: Limit) -> bool:
@@ -122,10 +142,10 @@ def _is_modelled(busy: Busy, target: Limit) -> bool:
     return not (busy.outcome.stable and math.isnan(value_of(busy.outcome, target)))
 
 
-def _with_trend(runway: Runway, history: Measurement, device: Device, quantity: str, doubt: float) -> Runway:
+def _with_trend(runway: Runway, history: Measurement, device: Device, ratio: Ratio, doubt: float) -> Runway:
     if reason := _why_no_days(history):
         return _without_trend(runway, reason)
-    days, levels = by_hour(history, while_fed(device, quantity))
+    days, levels = by_hour(history, while_fed(device, ratio))
     peaks = daily_peaks(days, levels)
     found = forecast(peaks, runway.ceiling, doubt)
     if found.status == "unknown":

@@ -1,24 +1,21 @@
 """The report's first screen: five questions, each answered in a few words and then in a few sentences."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import date
 
-from oplaws.diagnose.audits import MOST_UTILIZATION
-from oplaws.diagnose.bottleneck import SATURATED, room_for
+from oplaws.diagnose.bottleneck import SATURATED, ceiling_sentences, losses, room_for
+from oplaws.diagnose.diagnosis import Diagnosis
 from oplaws.findings import Severity, listed
+from oplaws.measure.capacity import MANY_LOST
 from oplaws.measure.clock import stretch
-from oplaws.measure.demands import does_other_work
-from oplaws.models.latencies import MEAN
 from oplaws.prediction.limits import UTILIZATION
-from oplaws.prediction.search import value_of
 from oplaws.records import SYSTEM
-from oplaws.reporting import forecast_text
-from oplaws.reporting.advice import Advice
+from oplaws.reporting import advice_text, forecast_text
 from oplaws.reporting.changes import SMALLEST_CHANGE, Moved
 from oplaws.reporting.contents import Contents
 from oplaws.reporting.runway import Runway, utilization_limit
-from oplaws.units import count, duration, number, percent, rate, to_datetime
+from oplaws.units import count, duration, percent, rate, to_datetime
 
 SOON = 90  # days: about as long as it takes to buy and install hardware
 _MOST_CHANGES = 4
@@ -72,6 +69,8 @@ def described(moved: Moved) -> tuple[str, str, str]:
 def compared(contents: Contents) -> str:
     """Which stretches of time the changes are between."""
     pair = contents.pair
+    if contents.diagnosis.capacity.scaling:
+        return "The rows are levels of a load test, and no history."
     if pair is None:
         return "The logs hold no earlier period, and this one is too short to compare its halves."
     if pair.basis == "halves":
@@ -86,33 +85,37 @@ def _said(headline: str, sentences: Iterable[str], severity: Severity = "info") 
     return headline, " ".join(sentences), severity
 
 
-def _is_impossible(contents: Contents) -> bool:
-    device = contents.diagnosis.capacity.bottleneck
-    return device is not None and device.mean.utilization > MOST_UTILIZATION
-
-
-def _does_other_work(contents: Contents, name: str | None) -> bool:
-    measurement = contents.diagnosis.measurement
-    return name is not None and does_other_work(measurement.device(name), measurement.system)
-
-
 def _bottleneck(contents: Contents) -> Said:
-    capacity, finding = contents.diagnosis.capacity, contents.diagnosis.findings[0]
+    diagnosis = contents.diagnosis
+    capacity, finding = diagnosis.capacity, diagnosis.findings[0]
     names = [device.name for device in capacity.ranked[: 1 + len(capacity.ties)]]
-    severity: Severity = "critical" if finding.severity == "critical" else "info"
-    message = (
-        finding.message.replace("Bottleneck:", "At the period's mean load:", 1) if names else finding.message
-    )
-    return listed(names, 2) if names else "Not known", message, severity
+    grave = finding.severity == "critical" or losses(capacity)
+    message = finding.message
+    if names and not diagnosis.new_level:
+        message = message.replace(f"Bottleneck: {names[0]}. ", "At the period's mean load: ", 1)
+        message = message.replace("load: Requests", "load, requests", 1)
+        message = message.replace("Bottleneck:", "At the period's mean load:", 1)
+    if capacity.withheld == "mostly_failed":
+        return "Not known: most requests failed", message, finding.severity
+    unnamed = "What requests share" if capacity.max_throughput > 0 else "Not known"
+    return listed(names, 2) if names else unnamed, message, finding.severity if grave else "info"
 
 
 def _headroom(contents: Contents) -> Said:
     capacity, outlook = contents.diagnosis.capacity, contents.diagnosis.outlook
     peak = capacity.peak
-    if not (peak and peak.device) or _is_impossible(contents) or _does_other_work(contents, peak.device):
+    if capacity.scaling:
+        return _said("Not known", ["The table is of a load test, and does not give today's load."])
+    if capacity.withheld:
+        return _said("Not known", [*outlook, "The logs support no ceiling, so they give no headroom."])
+    if not (peak and peak.device):
+        if peak and capacity.max_throughput > 0 and peak.throughput > 0:
+            return _said(room_for(capacity.max_throughput / peak.throughput - 1).capitalize(), outlook)
         return _said("Not known", [*outlook, "Headroom needs the true utilization of a busy device."])
-    limit = utilization_limit(contents.targets, peak.device)
+    limit, full = utilization_limit(contents.targets, peak.device), capacity.headroom <= 0
     sentences = [f"The limit of {percent(limit)} busy leaves {room_for(limit / peak.utilization - 1)}."]
+    if full and capacity.lost.dropped >= MANY_LOST:
+        sentences = ["It already drops requests."]
     busiest = outlook[:1] if len(contents.diagnosis.measurement.windows) > 1 else []
     if not busiest:
         sentences.append("The logs give only the period's mean, and any peak within it is higher.")
@@ -120,7 +123,7 @@ def _headroom(contents: Contents) -> Said:
         sentences.append(f"{peak.device} serves requests in parallel, so it can take more than this.")
     severity: Severity = "warning" if peak.utilization > limit else "info"
     return _said(
-        room_for(peak.headroom).capitalize(),
+        room_for(min(peak.headroom, capacity.headroom)).capitalize(),
         [*busiest, *sentences, *outlook[len(busiest) :]],
         "critical" if capacity.headroom < 1 / SATURATED - 1 else severity,
     )
@@ -202,73 +205,40 @@ def _moved(moved: Moved) -> str:
 
 
 def _advice(contents: Contents) -> Said:
-    advice, findings = contents.advice, contents.diagnosis.findings
+    advice, diagnosis = contents.advice, contents.diagnosis
     if advice is None:
-        kind = "law_violation" if _is_impossible(contents) else "missing"
-        needed = [finding.message for finding in findings if finding.kind == kind][:1]
-        if not needed and any(d.mean.utilization == 0 for d in contents.diagnosis.measurement.distinct):
-            return _said("Nothing", ["No device is under load."])
-        needed = needed or ["They give no device's utilization in this period."]
-        return _said(
-            "Check the server count" if kind == "law_violation" else "Supply what the logs lack", needed
-        )
-    if _does_other_work(contents, name := findings[0].device):
-        sentence = (
-            f"Much of the work of {name} seems not to be for these requests, so more of it may gain nothing."
-        )
-        return _said(f"Find what else keeps {name} busy", [sentence])
-    step = _step(advice, contents)
-    sentences = [*_gains(advice), *_still_missed(advice, contents)]
-    if contents.diagnosis.capacity.unranked:
-        names = listed([device.name for device in contents.diagnosis.capacity.unranked])
-        sentences.append(f"Before spending, measure {names}, which may limit the system first.")
-    for disk in (d.name for d in contents.diagnosis.measurement.devices if d.is_parallel_disk):
-        if disk in advice.change.speed:
-            sentences.append(f"Before spending, load-test {disk}: being busy does not show that it is full.")
-    if _urgency(contents) == "info" and findings[0].severity != "critical":
+        return _without_advice(diagnosis)
+    step, sentences = advice_text.step(advice, contents), advice_text.sentences(advice, contents)
+    if _urgency(contents) == "info" and diagnosis.findings[0].severity != "critical":
+        if lost := losses(diagnosis.capacity):
+            return _said(
+                "Find why requests are lost", [*lost, f"If it is for lack of capacity, {step}.", *sentences]
+            )
         forecast = any(runway.forecast.trend for runway in contents.runways)
         calm = "Nothing is urgent" if forecast else "Nothing yet: no limit is passed"
         return _said(calm, [f"When more capacity is needed, {step}.", *sentences])
     return _said(step[0].upper() + step[1:], sentences)
 
 
-def _step(advice: Advice, contents: Contents) -> str:
-    servers, faster, steps = advice.change.servers, list(advice.change.speed), []
-    if len(servers) == 1:
-        [(name, wanted)] = servers.items()
-        device = contents.diagnosis.measurement.device(name)
-        unit = "core" if device.facts.kind in ("cpu", "cluster") else "server"
-        steps.append(f"take {name} from {number(device.servers)} to {count(wanted, unit)}")
-    elif servers:
-        steps.append(
-            f"add servers to {listed([f'{name} ({number(n)} in all)' for name, n in servers.items()])}"
+def _without_advice(diagnosis: Diagnosis) -> Said:
+    """What would make the logs support some."""
+    capacity, name = diagnosis.capacity, diagnosis.findings[0].device
+    why = list(ceiling_sentences(diagnosis.current, capacity))
+    if capacity.withheld == "mostly_failed":
+        return _said("Mend the errors", [*losses(capacity), *why])
+    if capacity.withheld == "other_work":
+        sentence = (
+            f"Much of the work of {name} seems not to be for these requests, so more of it may gain nothing."
         )
-    if faster:
-        steps.append(f"make {listed(faster)} twice as fast, or spread the work")
-    return ", and ".join(steps)
-
-
-def _gains(advice: Advice) -> Iterator[str]:
-    if advice.gain >= SMALLEST_CHANGE:
-        most = f", up to {rate(advice.max_throughput, 'requests')}," if advice.max_throughput > 0 else ""
-        more = f"{percent(advice.gain)} more load{most}"
-        yield f"The system could then take {more} before {advice.bottleneck} saturates."
-    else:
-        yield f"Its peak would fall from {percent(advice.peaks[0])} to {percent(advice.peaks[1])} busy."
-    if advice.until:
-        yield f"The next utilization limit would be passed around {forecast_text.day(advice.until)}."
-    before, after = advice.before, advice.after
-    if before and after and after.stable:
-        closed = before.users > 0
-        load = (
-            f"With {count(before.users, 'user')}" if closed else f"At {rate(before.arrival_rate, 'requests')}"
-        )
-        now = f"from {duration(before.latency[MEAN])}" if before.stable else "from a backlog that only grows"
-        yield f"{load}, the model's mean response goes {now} to {duration(after.latency[MEAN])}."
-
-
-def _still_missed(advice: Advice, contents: Contents) -> Iterator[str]:
-    for target in contents.targets:
-        of_jobs = target.measure != UTILIZATION and target.device is None
-        if of_jobs and advice.after and (value := value_of(advice.after, target)) > target.most:
-            yield f"The {target.measure} latency would still be over its limit, at {target.shown(value)}."
+        return _said(f"Find what else keeps {name} busy", [sentence])
+    if capacity.withheld == "too_light":
+        return _said("Measure a heavier load", why)
+    if capacity.scaling or capacity.max_throughput > 0:
+        sentence = "The logs do not name it. Log CPU, disks and pools beside the requests."
+        return _said("Find what the requests share", [sentence])
+    kind = "law_violation" if capacity.withheld == "over_full" else "missing"
+    needed = [finding.message for finding in diagnosis.findings if finding.kind == kind][:1] or why
+    if not needed and any(device.mean.utilization == 0 for device in diagnosis.measurement.distinct):
+        return _said("Nothing", ["No device is under load."])
+    headline = "Check the server count" if kind == "law_violation" else "Supply what the logs lack"
+    return _said(headline, needed or ["They give no device's utilization in this period."])

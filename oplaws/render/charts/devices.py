@@ -8,6 +8,8 @@ from matplotlib.patches import FancyArrowPatch
 from matplotlib.path import Path
 
 from oplaws.diagnose.diagnosis import Diagnosis
+from oplaws.findings import listed
+from oplaws.measure.devices import Device
 from oplaws.measure.routing import Route
 from oplaws.prediction.limits import UTILIZATION
 from oplaws.render.charts.canvas import (
@@ -38,21 +40,36 @@ _ROW = 36  # pixels
 _NODE = 58  # half of a box's width
 
 
+def measurable(contents: Contents) -> list[Device]:
+    """The ranked devices, but for those limited by a shared resource whose ceiling does not show."""
+    capacity = contents.diagnosis.capacity
+    return [
+        d for d in capacity.ranked if (own := capacity.ceilings.get(d)) is None or own.shown or not own.shared
+    ]
+
+
 def utilization(contents: Contents) -> Iterator[Chart]:
     """Each device's mean and peak against its limit."""
-    ranked = contents.diagnosis.capacity.ranked
+    capacity, ranked = contents.diagnosis.capacity, measurable(contents)
     if not (shown := ranked[:MOST_BARS]):
         return
     limited = {r.target.device: r for r in strictest(contents.runways) if r.target.measure == UTILIZATION}
-    means = [device.mean.utilization for device in shown]
+    means = [capacity.utilization(device) for device in shown]
     peaks, limits = np.array([(limited[d.name].measured, limited[d.name].ceiling) for d in shown]).T
     texts = [f"{percent(mean)}, peak {percent(peak)}" for mean, peak in zip(means, peaks, strict=True)]
     axes, rows = _bars([device.name for device in shown], means, texts), np.arange(len(shown))
     axes.barh(rows, peaks, 0.32, color=SKY, zorder=0.9)
     axes.vlines(limits, rows - 0.2, rows + 0.2, RED, linewidth=2)
-    scale(axes.xaxis, "Utilization", PERCENT, highest(1, peaks, limits))
+    scale(axes.xaxis, "Utilization", PERCENT, highest(1, np.array(means), peaks, limits))
     keys = [Key("mean", BLUE, "area"), Key("peak", SKY, "area"), Key("limit", RED)]
-    caption = "The share of time that each device's servers are busy." + _hidden(len(ranked), MOST_BARS)
+    caption = "The share of time that each device's servers are busy."
+    if sharing := [d.name for d in shown if d in capacity.ceilings and capacity.ceilings[d].shared]:
+        caption += (
+            f" For {listed(sharing)}, the load as a share of the ceiling, since requests slow each other."
+        )
+    if level := contents.diagnosis.new_level:
+        caption += f" Since {level.when}."
+    caption += _hidden(len(ranked), MOST_BARS)
     yield finish(axes, "Utilization by device", caption, keys)
 
 
@@ -73,7 +90,10 @@ def demand(diagnosis: Diagnosis) -> Iterator[Chart]:
     axes.barh(range(len(shown)), demands, 0.32, color=SKY, zorder=0.9)
     scale(axes.xaxis, "Demand per request", time_unit(demands.max()), demands.max() * 1.04)
     keys = [Key("per server", BLUE, "area"), Key("in all", SKY, "area")] * bool((servers > 1).any())
-    caption = "The device with the most work per server saturates first." + _hidden(len(known), MOST_BARS)
+    caption = "The device with the most work per server saturates first."
+    if any(contention.shared for contention in diagnosis.measurement.contention.values()):
+        caption = "Time in service, which includes any that requests spend slowing each other."
+    caption += _hidden(len(known), MOST_BARS)
     yield finish(axes, "Demand by device", caption, keys)
 
 

@@ -8,10 +8,13 @@ from matplotlib.axes import Axes
 from matplotlib.colors import BoundaryNorm
 from matplotlib.ticker import MaxNLocator
 
+from oplaws.arithmetic import divide
 from oplaws.findings import Finding
 from oplaws.forecast.crossing import MONTH, RANGE, to_date
 from oplaws.forecast.paths import HORIZON
 from oplaws.forecast.peaks import Peaks
+from oplaws.measure.ceilings import load_by_window
+from oplaws.measure.devices import Device
 from oplaws.measure.measurement import Measurement
 from oplaws.prediction.limits import UTILIZATION
 from oplaws.render.charts.canvas import (
@@ -29,6 +32,7 @@ from oplaws.render.charts.canvas import (
     canvas,
     finish,
 )
+from oplaws.render.charts.devices import measurable
 from oplaws.render.charts.scales import (
     PERCENT,
     Unit,
@@ -43,7 +47,8 @@ from oplaws.render.charts.scales import (
 from oplaws.reporting import forecast_text as words
 from oplaws.reporting.contents import Contents
 from oplaws.reporting.runway import Runway, strictest, utilization_limit
-from oplaws.reporting.series import Steps, timeline, week
+from oplaws.reporting.series import Steps, timeline
+from oplaws.reporting.usual_week import week
 from oplaws.units import NANOSECONDS, duration
 
 MOST_FORECASTS = 2
@@ -61,7 +66,7 @@ def timelines(contents: Contents, anomalies: Sequence[Finding]) -> Iterator[Char
     """Utilization, throughput and latency: of whole jobs where they are counted, or else of devices."""
     measurement, ranked = contents.diagnosis.measurement, contents.diagnosis.capacity.ranked
     steps = timeline(measurement)
-    if len(steps.first) < _FEWEST_STEPS:
+    if len(steps.first) < _FEWEST_STEPS or contents.diagnosis.capacity.scaling:
         return
     busiest = ranked or sorted(measurement.distinct, key=lambda d: -np.nan_to_num(d.mean.throughput))
     devices = {device.name: steps.columns(device) for device in busiest[: len(_LINES)]}
@@ -73,7 +78,9 @@ def timelines(contents: Contents, anomalies: Sequence[Finding]) -> Iterator[Char
     def of_devices(quantity: str) -> Lines:
         return known([(name, columns[quantity]) for name, columns in devices.items()])
 
-    if lines := of_devices(UTILIZATION):
+    if lines := known(
+        [(device.name, _limiting(steps, device)) for device in measurable(contents)[: len(_LINES)]]
+    ):
         limit = utilization_limit(contents.targets, lines[0][0])
         yield _over_time(steps, "Utilization", PERCENT, lines, anomalies, limit)
     whole = known([("all requests", jobs["throughput"])])
@@ -87,9 +94,11 @@ def timelines(contents: Contents, anomalies: Sequence[Finding]) -> Iterator[Char
 
 def heat_map(contents: Contents) -> Iterator[Chart]:
     """The bottleneck's utilization, or else the load, by hour and weekday over all of the history."""
-    history, bottleneck = contents.history, contents.diagnosis.capacity.bottleneck
+    history, bottleneck = contents.history, next(iter(measurable(contents)), None)
     device = history.device(bottleneck.name) if bottleneck else history.system
-    if (levels := week(history, device, UTILIZATION if bottleneck else "throughput")) is None:
+    period = contents.diagnosis.current
+    ratio = load_by_window(device, period) if bottleneck else device.by_window.ratios()["throughput"]
+    if (levels := week(history, ratio)) is None:
         return
     unit, factor = PERCENT if bottleneck else rate_unit(highest(levels))
     name = "Utilization" if bottleneck else "Throughput"
@@ -113,6 +122,12 @@ def forecasts(contents: Contents) -> Iterator[Chart]:
     chosen = [*trending[:1], *(r for r in trending[1:] if r.forecast.status in ("past", "dated", "possible"))]
     for runway in chosen[:MOST_FORECASTS]:
         yield from _forecast(runway, contents.history)
+
+
+def _limiting(steps: Steps, device: Device) -> np.ndarray:
+    """The utilization of whatever limits a device. A sliver at either end is mostly chance."""
+    top, bottom = (np.add.reduceat(each, steps.first) for each in load_by_window(device, steps.measurement))
+    return np.where(np.diff(steps.edges) >= steps.length / 2, divide(top, bottom), np.nan)
 
 
 def _top(lines: Lines) -> float:
