@@ -89,7 +89,7 @@ def row(case: Case, compound: bool, runs: int) -> str:
 
 
 def main(runs: int = 200) -> None:
-    """Print the table, and how often a history with no growth is given a date."""
+    """Print the table, and how often a history with no growth is said to grow."""
     print("| history | growth | growth is shown | range holds the date | median width |")
     print("|---|---|---|---|---|")
     for case in CASES:

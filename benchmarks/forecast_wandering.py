@@ -98,7 +98,7 @@ def scores(method: Callable, cases: list[tuple[Peaks, float, int]]) -> tuple[flo
     return np.mean(missed == 0), np.mean(truth < first), np.mean(last - first + 20 * missed)
 
 
-def main(runs: int = 200) -> None:
+def main(runs: int = 100) -> None:
     """Print the table."""
     print("| growth | history | held | too late | score | random walk: held | too late | score |")
     print("|---|---|---|---|---|---|---|---|")

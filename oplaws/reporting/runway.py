@@ -27,7 +27,11 @@ _OFTEN = 3
 _MODEL_ERROR = 0.05  # the standard error of the load at which a model meets a latency target, as a share
 _WIDTH = 3.29  # of a 90% interval, in standard errors
 _TOO_LIGHT = "the load was too light to show a ceiling"
-_UNSUPPORTED = {"mostly_failed": "most requests failed", "over_full": "its utilization cannot be true"}
+_UNSUPPORTED = {
+    "mostly_failed": "most requests failed",
+    "partial_log": "the log holds only part of the work",
+    "over_full": "its utilization cannot be true",
+}
 _URGENCY = {"past": 0, "dated": 1, "possible": 1, "distant": 1, "steady": 2, "unknown": 3}
 
 

@@ -231,6 +231,8 @@ def _without_advice(diagnosis: Diagnosis) -> Said:
             f"Much of the work of {name} seems not to be for these requests, so more of it may gain nothing."
         )
         return _said(f"Find what else keeps {name} busy", [sentence])
+    if capacity.withheld == "partial_log":
+        return _said("Log every request", why)
     if capacity.withheld == "too_light":
         return _said("Measure a heavier load", why)
     if capacity.scaling or capacity.max_throughput > 0:
