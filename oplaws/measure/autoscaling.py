@@ -42,6 +42,15 @@ def servers_of_an_instance(device: Device) -> float:
     return float(f"{math.fsum(each.servers * each.seconds for each in known) / seconds:.6g}")
 
 
+def most_instances(device: Device) -> int | None:
+    """Of a service's own CPU: the most pods or machines that it had for long. None for any other device."""
+    counted = device.totals.counted
+    if not (device.facts.kind == "cpu" and device.name.startswith(f"{device.facts.service}/") and counted):
+        return None
+    ends = server_range(device) if len(counted.instances) > 1 else None
+    return max(round(ends[1] / servers_of_an_instance(device)), 1) if ends else device.instances
+
+
 def with_service_instances(setups: Mapping[str, Setup], facts: Mapping[str, DeviceFacts]) -> dict[str, Setup]:
     """A service's requests queue at each instance of its CPU, though a proxy may have counted them as one."""
     found = dict(setups)
