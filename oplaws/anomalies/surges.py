@@ -34,6 +34,7 @@ FEWEST_MOVED = 30  # arrivals
 _LEAST_WATCHED = 0.25  # of a window, for it to be judged
 _WORKING_DAY = 6 * HOUR, 18 * HOUR
 _NIGHT = 4 * HOUR, 20 * HOUR
+_BRIEF = 2  # windows
 _LONGEST_TEST = 12 * HOUR
 _LASTING, _TO_THE_END = 0.2, 0.97  # shares of the log
 _CLIMB, _STEEP = 1.3, 3.0  # the load of a stretch's last fifth over that of its first
@@ -154,12 +155,11 @@ def _is_surge(episode: Episode, load: Load, measurement: Measurement) -> bool:
 
 
 def _is_seasonal(episode: Episode, load: Load, measurement: Measurement) -> bool:
-    """Whether it is about what the median day brings then, or a window sooner or later.
-
-    So is the level at which a log opens for a day or more: what follows is a fall.
-    """
+    """Whether it is a brief habit that came a window early or late, or the level at which the log opens."""
     if episode.first == 0 and span(episode, measurement)[1] >= DAY:
-        return True
+        return True  # what follows is a fall
+    if episode.after - episode.first > _BRIEF:
+        return False
     values = divide(*load)
     highest = Expected.of(values, season(values, measurement), len(values)).high
     return within(load, episode.windows) < SMALLEST_CHANGE**0.5 * within(
