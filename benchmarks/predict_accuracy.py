@@ -41,7 +41,7 @@ def errors(predicted: dict, measured: dict) -> dict:
     return {
         "mean": (predicted["response_time"] or np.inf) / measured["response_time"] - 1,
         "p95": (predicted["response_time_p95"] or np.inf) / measured["response_time_p95"] - 1,
-        "covered": low <= measured["response_time"] <= high,
+        "covered": low <= measured["response_time"] <= (high or np.inf),
     }
 
 
