@@ -228,9 +228,7 @@ def _made_of(device: Device) -> str:
     else:
         work = f"{duration(mean.demand)} per request"
     inferred = device.setup.servers_source == "inferred"
-    servers = (
-        count(device.servers, "server") + ", inferred" * inferred if inferred or device.servers > 1 else ""
-    )
+    servers = _servers(device) + ", inferred" * inferred if inferred or device.servers != 1 else ""
     parts = "; ".join(filter(None, [work, servers]))
     return f" ({parts})" if parts else ""
 
@@ -246,3 +244,9 @@ def _none_named(measurement: Measurement) -> str:
         "No bottleneck can be named, since no device's utilization is known. The findings say what is "
         "missing."
     )
+
+
+def _servers(device: Device) -> str:
+    if device.facts.kind != "cpu" or device.servers % 1 == 0:
+        return count(device.servers, "server") if device.servers >= 1 else ""
+    return f"{number(device.servers)} cores" + f" on {device.instances:,} instances" * (device.instances > 1)

@@ -55,6 +55,8 @@ class Observed:
     visits: Means | None = None  # per job, by class
     demands: Means | None = None  # per job, from counters
     servers_source: str | None = None
+    cpu_request: float = math.nan  # cores, of each pod
+    cpu_quota: float = math.nan  # of whole jobs: the CPU limit of the pods that serve them, if under one core
 
 
 @dataclass(frozen=True)
@@ -97,6 +99,8 @@ def corrected(latency: np.ndarray, observed: Observed) -> np.ndarray:
     """
     missed = observed.latency - observed.replayed
     moved = np.where(missed >= 0, latency + missed, latency * divide(observed.latency, observed.replayed))
+    if observed.cpu_quota > 0:  # a pod runs at full speed until its quota is spent, which gains a fixed time
+        moved = np.maximum(moved, latency + missed)
     as_the_mean = np.nan_to_num(divide(moved[..., [MEAN]], latency[..., [MEAN]]), nan=1)
     return np.where(np.isnan(moved), latency * as_the_mean, moved)
 

@@ -103,6 +103,9 @@ def _device(device: Device, measurement: Measurement, throughput: float) -> Obse
         servers_source=device.setup.servers_source,
         most_in_service=device.setup.most_in_service,
     )
+    if "requested" in device.totals.overall.amounts:
+        requested = device.by_window.series("requested")
+        observed = replace(observed, cpu_request=requested.per(requested.seconds) / device.instances)
     if (ends := ceiling_of(device, measurement).interval)[0] > 0:
         observed = replace(observed, ceiling=ends)
     ratios, classes = device.by_window.ratios(), measurement.sample.labels.classes

@@ -4,10 +4,9 @@ from dataclasses import replace
 
 from oplaws.errors import UsageError
 from oplaws.fitting.evidence import from_table
-from oplaws.fitting.fit import fit_model
 from oplaws.fitting.fitted import Fitted
+from oplaws.fitting.from_metrics import fit_service
 from oplaws.measure.measurement import measure_sources
-from oplaws.measure.services import one_service
 from oplaws.models import file
 from oplaws.models.change import Change, by_device
 from oplaws.models.toml import Entry
@@ -25,7 +24,7 @@ def is_model_file(sources: list[str]) -> bool:
 def fitted_from(sources: list[str], options: Options) -> Fitted:
     """Fit logs, or load a model file with the evidence that it carries. `--servers` overrides the file's."""
     if not is_model_file(sources):
-        return fit_model(one_service(measure_sources(sources, options)))
+        return fit_service(measure_sources(sources, options))
     model = file.load(sources[0])
     evidence = from_table(Entry(dict(model.measured), sources[0], ("measured",)))
     servers = by_device(options.servers, model, "--servers")

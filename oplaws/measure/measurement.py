@@ -11,6 +11,7 @@ import numpy as np
 from oplaws.arithmetic import divide
 from oplaws.facts import DeviceFacts, Facts
 from oplaws.measure import counters, devices, sample
+from oplaws.measure.autoscaling import with_service_instances
 from oplaws.measure.contention.inference import Contention, infer
 from oplaws.measure.devices import Device, DeviceTotals
 from oplaws.measure.distribution import EXACT_VISITS
@@ -162,7 +163,7 @@ def measure(dataset: Dataset, options: Options, workers: Workers) -> Measurement
     seconds = seconds_watched(quiet[unwatched], windows, bool(dataset.row_groups))
     counted = counters.count(dataset.intervals, windows, setups, quiet[unwatched & bool(dataset.row_groups)])
     add_histograms(counted, dataset.histograms, windows)
-    setups |= {name: each.setup for name, each in counted.items()}
+    setups = with_service_instances(setups | {name: each.setup for name, each in counted.items()}, facts)
     jobs, totals = _totals(sums, counted, facts, setups, seconds)
     for name in sums.instances.keys() & totals.keys():
         setups[name], totals[name] = devices.with_instances(

@@ -9,6 +9,7 @@ from oplaws.fitting.fitted import Fitted
 from oplaws.models.change import Change, by_device, by_service
 from oplaws.models.latencies import MEAN
 from oplaws.options import EVERY_DEVICE
+from oplaws.prediction.autoscaler import Autoscaler, autoscaler
 from oplaws.prediction.intervals import is_a_table
 from oplaws.prediction.limits import UTILIZATION, Limit, check_devices
 from oplaws.prediction.outcome import Outcome, predict_at
@@ -37,6 +38,7 @@ class Answer:
     met: bool | None = None
     sought: str | None = None  # LOAD, SERVERS or INSTANCES
     device: str | None = None  # whose servers or instances were sought
+    autoscaler: Autoscaler | None = None
 
 
 def answer(fitted: Fitted, changes: Sequence[Change], targets: tuple[Limit, ...], find: str | None) -> Answer:
@@ -105,7 +107,8 @@ def _answer(
             fitted.require_service_times(by_device({device: 1}, fitted.model, "--find"), "--find")
         found = fewest(fitted, change, targets, device, sought)
     outcome = predict_at(fitted, found or change)
-    return Answer(outcome, found or change, (), targets, found is not None, sought, device or None)
+    scaling = autoscaler(fitted, found, targets) if found and sought != SERVERS else None
+    return Answer(outcome, found or change, (), targets, found is not None, sought, device or None, scaling)
 
 
 def _check_targets(fitted: Fitted, change: Change, targets: Sequence[Limit]) -> None:

@@ -106,9 +106,10 @@ def _gain(before: Device, after: Device, fitted: Fitted) -> float:
 def _counted_beside(
     fitted: Fitted, change: Change, model: Model, throughput: float
 ) -> Iterator[DeviceOutcome]:
-    """A change applies to such a device if it names it. A lone pool's new instances bring their own."""
+    """A change applies to such a device if it names it. New instances of every pool bring their own."""
     pools = [(a, b) for a, b in zip(fitted.model.devices, model.devices, strict=True) if a.name != ELSEWHERE]
-    more = pools[0][1].instances / pools[0][0].instances if len(pools) == 1 else 1
+    ratios = {after.instances / before.instances for before, after in pools}
+    more = ratios.pop() if len(ratios) == 1 else 1
     for name, observed in fitted.beside.items():
         servers = change.servers.get(name, observed.servers * more)
         utilization = throughput * observed.demand / change.speed.get(name, 1) / servers

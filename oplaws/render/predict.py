@@ -12,6 +12,7 @@ from oplaws.plain import SCHEMA, plain
 from oplaws.prediction.limits import FIELDS
 from oplaws.prediction.outcome import Outcome
 from oplaws.prediction.questions import INSTANCES, LOAD, Answer
+from oplaws.render.autoscaler import autoscaler_text
 from oplaws.render.layout import bullets, paragraph, sections, servers_text, table
 from oplaws.units import UNKNOWN, count, duration, number, percent, rate
 
@@ -39,6 +40,7 @@ def prediction_json(answer: Answer) -> dict[str, Any]:
             ],
             "within_limits": answer.met,
             "found": found,
+            "autoscaler": answer.autoscaler,
             "curve": [{"stable": point.stable} | _system(point) for point in answer.curve],
             "notes": outcome.notes,
         }
@@ -57,6 +59,7 @@ def prediction_text(answer: Answer) -> str:
     lead = _ceiling(outcome) if answer.curve else f"{_verdict(answer)}{_point(answer)}"
     return sections(
         paragraph(lead),
+        paragraph(autoscaler_text(answer.autoscaler)),
         _curve(answer.curve) if answer.curve else _devices(outcome),
         paragraph(method),
         bullets("Notes", outcome.notes),

@@ -99,6 +99,7 @@ def _forecast(runway: Runway) -> dict[str, Any]:
 def _advice(advice: Advice) -> dict[str, Any]:
     return {
         "servers": advice.change.servers,
+        "instances": advice.change.instances,
         "speed": advice.change.speed,
         "gain": advice.gain,
         "max_throughput": advice.max_throughput,

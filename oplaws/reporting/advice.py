@@ -10,6 +10,7 @@ import numpy as np
 from oplaws.diagnose.diagnosis import Diagnosis
 from oplaws.forecast.crossing import to_date
 from oplaws.forecast.paths import HORIZON
+from oplaws.measure.autoscaling import most_instances
 from oplaws.measure.capacity import Capacity
 from oplaws.measure.ceilings import offered_load
 from oplaws.measure.devices import Device
@@ -59,6 +60,11 @@ def advise(diagnosis: Diagnosis, busy: Busy | None, runways: Sequence[Runway]) -
         if d.facts.kind not in _SINGLE and not _shares(d, capacity)
     }
     faster = (d.name + SHARED * _shares(d, capacity) for d in chosen if d.name not in servers)
+    instances = _more_instances(chosen, limited) if busy else {}
+    if instances:  # the same step, as the laws see it
+        servers = {
+            d.name: d.servers * instances[d.facts.service or ""] / (most_instances(d) or 1) for d in chosen
+        }
     change = Change(servers=servers, speed=dict.fromkeys(faster, _SPEED))
     by_demand = capacity.max_throughput > 0
     loads = {
@@ -69,6 +75,8 @@ def advise(diagnosis: Diagnosis, busy: Busy | None, runways: Sequence[Runway]) -
     peak = _peak(limited[chosen[0]])
     peaks, until = (peak, peak / _factor(chosen[0], change)), _until(limited, change)
     advice = Advice(change, peaks, until, gain, capacity.max_throughput * (1 + gain), following.name)
+    if instances:
+        advice = replace(advice, change=Change(instances=instances))
     return _with_prediction(advice, busy) if busy else advice
 
 
@@ -93,10 +101,19 @@ def _peak(runway: Runway) -> float:
     return runway.forecast.level if runway.forecast.trend else runway.measured
 
 
-def _enough(device: Device, runway: Runway) -> float:
-    """Servers that bring the peak under the limit, and a step worth taking in any case."""
+def _more_instances(chosen: Sequence[Device], limited: Mapping[Device, Runway]) -> dict[str, float]:
+    """A workload grows by replicas, from the most that it has had."""
+    counts = [most_instances(device) for device in chosen]
+    if not all(counts):
+        return {}
+    wanted = (_enough(device, limited[device], now) for device, now in zip(chosen, counts, strict=True))
+    return {chosen[0].facts.service or "": max(wanted)}
+
+
+def _enough(device: Device, runway: Runway, now: float | None = None) -> float:
+    """Servers, or instances, that bring the peak under the limit, and a step worth taking in any case."""
     needed = max(_peak(runway), offered_load(device)) / min(runway.ceiling, 1)
-    return math.ceil(device.servers * max(needed, _SMALLEST_STEP) - 1e-9)
+    return math.ceil((now or device.servers) * max(needed, _SMALLEST_STEP) - 1e-9)
 
 
 def _factor(device: Device, change: Change) -> float:
@@ -125,7 +142,9 @@ def _with_prediction(advice: Advice, busy: Busy) -> Advice:
         return advice
     after = predict_at(busy.fitted, replace(change, load=busy.load), EFFORT, interval=False)
     unseen = _is_held(before, busy) or _is_held(after, busy) or any(device.contention for device in devices)
-    if unseen and 0 < before.max_throughput < math.inf and after.bottleneck:  # by the laws alone
+    if (
+        (unseen or change.instances) and 0 < before.max_throughput < math.inf and after.bottleneck
+    ):  # by the laws alone
         gain = after.max_throughput / before.max_throughput - 1
         advice = replace(advice, gain=gain, max_throughput=after.max_throughput, bottleneck=after.bottleneck)
     return advice if busy.misfit else replace(advice, before=before, after=after)

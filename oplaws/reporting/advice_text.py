@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from oplaws.findings import listed
+from oplaws.measure.autoscaling import most_instances
 from oplaws.models.latencies import MEAN
 from oplaws.models.model import SHARED
 from oplaws.prediction.limits import UTILIZATION
@@ -38,6 +39,9 @@ def _sharing(advice: Advice) -> list[str]:
 def step(advice: Advice, contents: Contents) -> str:
     """What to do, as the end of a sentence."""
     servers, steps = advice.change.servers, []
+    for name, wanted in advice.change.instances.items():
+        own = (most_instances(d) for d in contents.diagnosis.measurement.devices if d.facts.service == name)
+        steps.append(f"take {name} from {max(filter(None, own)):,} to {count(wanted, 'instance')}")
     if len(servers) == 1:
         [(name, wanted)] = servers.items()
         device = contents.diagnosis.measurement.device(name)

@@ -9,8 +9,8 @@ from oplaws.diagnose.bottleneck import SATURATED
 from oplaws.diagnose.diagnosis import Diagnosis
 from oplaws.errors import InputError
 from oplaws.fitting.caveats import LOAD_CHANGED
-from oplaws.fitting.fit import fit_model
 from oplaws.fitting.fitted import Fitted
+from oplaws.fitting.from_metrics import fit_service
 from oplaws.measure.ceilings import ceilings
 from oplaws.measure.measurement import Measurement
 from oplaws.models.change import Change, total_users
@@ -54,7 +54,7 @@ def fit_busy(diagnosis: Diagnosis, periods: Periods) -> Busy | None:
     try:
         if part := _busiest(diagnosis):
             measurement = periods.between(*part.span)
-        fitted = fit_model(measurement)
+        fitted = fit_service(measurement)
         outcome = predict_at(fitted, Change(), EFFORT, interval=False)
     except InputError:
         return None

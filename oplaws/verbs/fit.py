@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Unpack
 
 from oplaws.files import check_outputs, write_whole
 from oplaws.fitting.calibration import for_a_file
-from oplaws.fitting.fit import fit_model
 from oplaws.fitting.fitted import Fitted
+from oplaws.fitting.from_metrics import fit_service
 from oplaws.fitting.service_shape import Family, families
 from oplaws.measure.measurement import measure_sources
 from oplaws.measure.services import one_service
@@ -39,7 +39,7 @@ def fit(sources: Sources, output: Source | None = None, **options: Unpack[Keywor
     path = None if output is None else os.fspath(output)
     check_outputs(path_list(output), (".toml",))
     measurement = one_service(measure_sources(source_list(sources), Options.of(options)))
-    fitted = for_a_file(fit_model(measurement))
+    fitted = for_a_file(fit_service(measurement))
     if path is not None:
         write_whole(Path(path), model_file(fitted))
     return Fit(fitted, families(measurement), path)

@@ -70,6 +70,11 @@ def test_capacity_follows_the_replicas(tmp_path):
     assert "With 3 it saturates at 300 requests/s, and each instance adds 50" in messages(result)
 
 
+def test_waiting_at_each_pods_cpu_is_not_taken_for_a_tighter_limit(samples):
+    found = oplaws.analyze(samples / "prometheus/shop.txt.gz", service="cart").to_dict()["system"]
+    assert (found["bottleneck"], found["max_throughput"]) == ("cart/cpu", pytest.approx(2 * 0.5 / 0.012))
+
+
 @pytest.fixture(scope="module")
 def many(tmp_path_factory):
     return cluster(*SERVICES, scrape=60).save(tmp_path_factory.mktemp("many") / "m.json")

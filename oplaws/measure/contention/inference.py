@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from oplaws.arithmetic import divide
+from oplaws.measure.autoscaling import server_range
 from oplaws.measure.contention import pools
 from oplaws.measure.contention.candidates import Candidate, Candidates
 from oplaws.measure.contention.from_means import from_means
@@ -60,7 +61,11 @@ def infer(system: Device, devices: Sequence[Device], sample: Sample) -> dict[str
     timed = [d for d in devices if d.facts.kind in ("service", "client") and d.mean.response_time > 0]
     chosen = [d for d in timed if not (d.overlaps and d.facts.kind == "service") and d.servers != math.inf]
     chosen = sorted(chosen, key=lambda device: -np.nan_to_num(device.mean.in_system))[:_MOST_POOLS]
-    cpu = _tightest_cpu(devices, system) if len(timed) == 1 else None
+    if not len(sample.visits) and any(map(server_range, devices)):  # the load on each is not the whole load
+        return {}
+    cpu = (
+        _tightest_cpu(devices, system) if len(timed) == 1 or any(d.is_whole_service for d in timed) else None
+    )
     if SYSTEM in sample.labels.devices and not any(d.mean.utilization > 0 for d in devices):
         chosen.append(system)
     found = {device.name: _of_pool(device, sample, cpu) for device in chosen}
