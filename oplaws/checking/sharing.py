@@ -22,6 +22,7 @@ from oplaws.units import duration, rate
 
 _LIKELY = 1.3  # how much further than the work explains a ceiling must fall, to be the cause of a failure
 _SURE = 1.15  # and how far apart the two intervals must then be, for it to fail a run by itself
+_WELL_KNOWN = 1.5  # the upper end of a ceiling's interval over the lower
 _SAME_MIX = 0.1
 _HEAVIER = 1.1  # times the baseline's load
 
@@ -129,6 +130,14 @@ def _sharing_to_use(pair: Pair, measurement: Measurement) -> Sharing | None:
     )
 
 
+def _alternatives(before: Observed) -> tuple[tuple[float, ...], ...]:
+    """Once the ceiling is well known, what is in doubt is the work: the last two extremes are its ends."""
+    if not before.slowing:
+        return ()
+    well_known = before.ceiling and before.ceiling[1] < _WELL_KNOWN * before.ceiling[0]
+    return before.extremes[-2:] if well_known else before.extremes
+
+
 def _sharing_of(device: Device) -> Sharing:
     return device.slowing if isinstance(device.slowing, Sharing) else Sharing()
 
@@ -138,7 +147,7 @@ def _reweighed(pair: Pair, sharing: Sharing, measurement: Measurement) -> Pair:
     visits, before, model = visits[visits.whole], pair.baseline or Observed(), pair.baseline_device
     work = logged_work(device, visits, measurement, sharing)
     moves = [0.0]
-    for row in before.extremes if model and before.slowing and work.any() else ():
+    for row in _alternatives(before) if model and work.any() else ():
         other = logged_work(
             device, visits, measurement, _sharing_of(with_slowing(model, row)) if model else sharing
         )

@@ -15,6 +15,7 @@ from oplaws.options import Options
 _MOST_EXAMINED = 8  # instances; the others are taken to be like them
 _ONE_QUEUE = 0.97  # of the time with a queue, that in which every server is busy, if they share the queue
 _SURE, _SLIGHT = 3.0, 0.05  # standard errors, and the least correlation that counts
+_FEWEST_TO_SPLIT = 100
 _GRACE = 3  # mean gaps between its arrivals, for which an instance was there before the first of them
 
 
@@ -87,8 +88,9 @@ def _is_one_queue(visits: Visits, pooled: Setup, examined: list[Setup], resoluti
     """As with a balancer that holds requests until any server is free, or two sites' logs on one machine."""
     if pooled.coarse:
         return True  # nothing can be recovered within an instance
-    if logs_service(visits):
-        return from_waits(visits[~np.isnan(visits.start)], resolution, _ONE_QUEUE) is not None
+    if logs_service(visits):  # which is measured alike either way, so a handful of visits needs no split
+        started = visits[~np.isnan(visits.start)]
+        return len(visits) < _FEWEST_TO_SPLIT or from_waits(started, resolution, _ONE_QUEUE) is not None
     only_together = pooled.recovery == "fcfs" and any(own.recovery == "shared" for own in examined)
     return only_together or _waits_for_others(visits)
 
