@@ -12,7 +12,7 @@ from oplaws.arithmetic import divide
 from oplaws.errors import InputError, UnstableError
 from oplaws.fitting.caveats import caveats
 from oplaws.fitting.evidence import Validation, corrected
-from oplaws.fitting.fit import fit_model
+from oplaws.fitting.fit import can_be_fitted, fit_model
 from oplaws.fitting.fitted import Fitted
 from oplaws.fitting.from_counters import slowed_services
 from oplaws.measure.autoscaling import server_range, servers_by_window, servers_of_an_instance
@@ -46,6 +46,10 @@ def fit_service(measurement: Measurement) -> Fitted:
     from_metrics = any(device.facts.service for device in measurement.devices) and not len(
         measurement.sample.visits
     )
+    if from_metrics and not can_be_fitted(measurement):
+        lacking = [note for note in measurement.facts.notes if note.startswith("What would add most")]
+        why = "No model can be fitted, since the metrics show no device's work for these requests."
+        raise InputError(" ".join([why, *lacking]))
     if not from_metrics or limiting is None or slowed_services(measurement):
         return fit_model(measurement)
     busy, quiet = (_at_one_load(measurement, limiting, share) for share in (BUSY, QUIET))

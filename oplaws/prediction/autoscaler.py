@@ -12,6 +12,7 @@ from oplaws.prediction.outcome import predict_at
 from oplaws.prediction.search import most_load
 
 TOLERANCE = 0.1  # Kubernetes adds no pod until usage is this much over the target
+_MOST_LOAD = 0.9  # of the ceiling, however loose the limits: nearer to it, any error is an overload
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,8 @@ def autoscaler(fitted: Fitted, change: Change, targets: Sequence[Limit]) -> Auto
         return None
     cpus = _cpus(most.without(fitted.beside).applied(fitted.model).devices)
     instances = max(cpu.instances for cpu in cpus)
-    most_rate = predict_at(fitted, most, 0.05, interval=False).throughput / instances
+    outcome = predict_at(fitted, most, 0.05, interval=False)
+    most_rate = min(outcome.throughput, _MOST_LOAD * outcome.max_throughput) / instances
     idle = [
         each for name, each in fitted.beside.items() if name.endswith("/cpu")
     ]  # such as a quiet sidecar's

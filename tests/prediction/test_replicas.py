@@ -107,6 +107,11 @@ def test_a_report_advises_replicas_from_the_most_that_there_were(samples):
     assert result.to_dict()["advice"]["max_throughput"] == pytest.approx(8 * LIMIT / DEMAND, rel=0.01)
 
 
+def test_a_loose_limit_does_not_set_the_autoscaler_at_saturation(tmp_path):
+    found = oplaws.predict(saved(tmp_path), limit="mean=10s").to_dict()["autoscaler"]
+    assert found["target_cores"] == pytest.approx(0.9 * LIMIT / 1.1)
+
+
 def test_several_services_need_one_to_be_chosen(tmp_path):
     path = cluster(Workload(), Workload("mail", rate=5)).save(tmp_path / "m.json")
     with pytest.raises(UsageError, match=r"2 services.*--service NAME"):
