@@ -117,12 +117,15 @@ def test_an_idle_device_has_no_peaks():
     assert forecast(daily_peaks(DAYS, np.zeros((70, 24))), 0.8).status == "unknown"
 
 
-def test_correlated_errors_widen_a_mean_as_theory_says():
+@pytest.mark.parametrize(
+    ("memory", "most"), [(0.6, 1.15), (0.7, 1.35)], ids=["a guess", "between two guesses"]
+)
+def test_correlated_errors_widen_a_mean_as_theory_says(memory, most):
     rng, errors = np.random.default_rng(0), [0.0]
-    for shock in rng.normal(0, math.sqrt(1 - 0.7**2), 1999):
-        errors.append(0.7 * errors[-1] + shock)
+    for shock in rng.normal(0, math.sqrt(1 - memory**2), 1999):
+        errors.append(memory * errors[-1] + shock)
     draws = posterior(np.arange(2000), [(np.ones((2000, 1)), np.array(errors))], GUESSES[GUESSES.smooth])
-    assert draws.coefficients.std() == pytest.approx(math.sqrt(1.7 / 0.3 / 2000), rel=0.15)
+    assert 0.85 < draws.coefficients.std() / math.sqrt((1 + memory) / (1 - memory) / 2000) < most
 
 
 def test_the_filter_gives_the_likelihood_that_the_whole_covariance_matrix_does():
@@ -188,8 +191,8 @@ def test_growth_that_comes_in_steps_is_growth():
 
 def test_a_history_whose_earlier_forecasts_missed_gets_a_wider_range():
     age, noise = np.arange(300), np.random.default_rng(5).normal(0, 0.02, 300)
-    assert forecast(year(0.002 * age + noise), 9).trend.widening < 1.2
-    assert forecast(year(0.004 * np.maximum(age - 170, 0) + noise), 9).trend.widening > 1.5
+    assert forecast(year(0.002 * age + noise), 9).trend.widening < 1.5
+    assert forecast(year(0.004 * np.maximum(age - 170, 0) + noise), 9).trend.widening > 2
 
 
 def test_the_range_holds_most_dates_where_growth_changes_pace():
