@@ -16,6 +16,7 @@ from oplaws.units import number, percent, rate
 
 BEYOND = f"over {HORIZON // 365} years away"
 _WIDER = 1.1  # the widening of a range that is worth a mention
+_SHORT = 140  # days of history, which seldom show how much the pace of growth varies
 _POOR = 0.2  # the back-tested error past which a date is not to be relied on
 
 
@@ -95,6 +96,8 @@ def sentences(runway: Runway) -> Iterator[str]:
         yield f"Single peaks were already over the limit on {runway.often_over} of the last {RECENT} days."
     elif found.status != "past" and runway.measured > target.most:
         yield f"It did reach {target.shown(runway.measured)} in this period, above its trend."
+    if found.status != "past" and (days := np.ptp(found.trend.used.days) + 1) < _SHORT:
+        yield f"With only {days // 7} weeks of history, this cannot allow for a season or a change of pace."
     yield from _fresh_change(runway)
 
 

@@ -179,6 +179,9 @@ def _changes(contents: Contents) -> Said:
     busiest = [moved for moved in clear if moved.quantity == "utilization"][:1]
     told = [*whole, *sorted(work, key=lambda moved: -abs(moved.change)), *busiest]
     sentences = [_moved(moved) for moved in told[:_MOST_CHANGES]]
+    if not told and (level := contents.diagnosis.new_level):
+        sentence = f"The level changed at {level.when}, and has stayed: {level.before} before."
+        return _said("A new level", [sentence], "warning")
     if not told:
         first = contents.changes[0]
         name, before, after = described(first)
@@ -217,6 +220,12 @@ def _advice(contents: Contents) -> Said:
         forecast = any(runway.forecast.trend for runway in contents.runways)
         calm = "Nothing is urgent" if forecast else "Nothing yet: no limit is passed"
         return _said(calm, [f"When more capacity is needed, {step}.", *sentences])
+    soonest = contents.runways[0] if contents.runways else None
+    unsure = soonest and soonest.forecast.status == "possible" and soonest.measured <= soonest.target.most
+    if unsure and diagnosis.findings[0].severity != "critical":
+        return _said(
+            f"Be ready to {step}", ["No growth is shown, but a limit may be passed soon.", *sentences]
+        )
     return _said(step[0].upper() + step[1:], sentences)
 
 

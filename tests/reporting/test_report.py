@@ -115,6 +115,8 @@ def test_a_load_that_wanders_near_its_limit_gets_its_earliest_date_and_a_warning
     assert (first["status"], first["expected"], said["severity"]) == ("possible", None, "warning")
     assert day(120) < first["earliest"] < day(180)
     assert said["headline"].startswith("Possibly from")
+    assert "With only 17 weeks of history" in said["message"]
+    assert answers(result)["advice"]["headline"] == "Be ready to take db from 1 to 2 servers"
 
 
 def test_nothing_after_the_period_reaches_the_forecast(tmp_path):
