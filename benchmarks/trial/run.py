@@ -1,4 +1,4 @@
-"""A blind trial on a real system: predict from part load, and only then load it further. Prints the docs' table.
+"""A blind trial on a real system: predict from part load, and only then load it further.
 
     pip install flask gunicorn 'psycopg[binary,pool]' prometheus_client aiohttp
     python benchmarks/trial/run.py FOLDER

@@ -1,4 +1,4 @@
-"""The trial's servers, on loopback. The application and PostgreSQL have core 1, and everything else core 0."""
+"""The trial's servers, on loopback. The application and PostgreSQL have core 1, and all else core 0."""
 
 import os
 import shutil

@@ -1,4 +1,4 @@
-"""The trial's web application: Flask in front of PostgreSQL. With SLOWER=1, a product page makes extra queries."""
+"""The trial's application: Flask before PostgreSQL. With SLOWER=1, a product page makes extra queries."""
 
 import os
 import time
@@ -13,7 +13,8 @@ create table products as select n as id, md5(n::text) as name, n % 40 as categor
 create table reviews as select n as id, 1 + n % 20000 as product, n % 5 as stars, md5(n::text) as body
     from generate_series(1, 200000) n;
 create table orders (id serial, product int);
-create unique index on products (id); create index on reviews (product); create index on reviews (id); analyze;
+create unique index on products (id); create index on reviews (product);
+create index on reviews (id); analyze;
 """
 PAGE = "<h1>{{ title }}</h1>{% for row in rows %}<p>{{ row | join(' ') }}</p>{% endfor %}"
 
