@@ -9,8 +9,6 @@ from oplaws.arithmetic import divide
 from oplaws.diagnose.diagnosis import Diagnosis
 from oplaws.fitting.fitted import CLASS
 from oplaws.fitting.service_shape import Family, family
-from oplaws.forecast.history import WEEK
-from oplaws.forecast.peaks import by_hour
 from oplaws.measure.contention.levels import level_rates, load_levels
 from oplaws.measure.devices import Device
 from oplaws.measure.measurement import Measurement
@@ -20,13 +18,12 @@ from oplaws.prediction.outcome import MOST_USERS, predict_at
 from oplaws.queueing.bounds import Bounds
 from oplaws.records import SYSTEM
 from oplaws.reporting.busy_hours import EFFORT, Busy
-from oplaws.units import DAY, HOUR
+from oplaws.units import HOUR
 
 _POOLS = (1, 2, 3, 4, 6, 12, 24, 48, 168)  # windows in a step, which keep hours lined up with days
 _LOADS = (0.05, 0.3, 0.5, 0.62, 0.72, 0.8, 0.86, 0.91, 0.95)  # shares of the load that saturates
 _CROWDS = (0.15, 0.3, 0.4, 0.5, 0.6, 0.8, 1)  # shares of the most users shown
 _MOST_VISITS = 20  # in a job, past which a band would take too long to simulate
-_MONDAY = 4  # 1970-01-05
 
 
 @dataclass(frozen=True)
@@ -175,14 +172,3 @@ def service_shape(diagnosis: Diagnosis) -> ServiceShape | None:
             longer = 1 - np.searchsorted(times, grid, side="right") / len(times)
             return ServiceShape(device.name, nearest, grid, longer, 1 - nearest.cdf(grid))
     return None
-
-
-def week(measurement: Measurement, device: Device, quantity: str) -> np.ndarray | None:
-    """Mean levels, with a row for each weekday from Monday and a column for each hour. Needs two days."""
-    windows = measurement.windows
-    if measurement.facts.clock in ("relative", "none") or windows.end < 2 * DAY or windows.length > DAY / 4:
-        return None
-    days, levels = by_hour(measurement, device.by_window.ratios()[quantity])
-    weekdays = (days - _MONDAY) % WEEK == np.arange(WEEK)[:, None]
-    means = divide(weekdays @ np.nan_to_num(levels), weekdays @ np.isfinite(levels).astype(float))
-    return means if (means > 0).any() else None
