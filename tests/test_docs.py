@@ -68,7 +68,7 @@ def test_links_lead_somewhere(page):
 
 
 def test_the_readme_leads_to_every_page():
-    linked = (ROOT / "README.md").read_text() + (ROOT / "docs/sources.md").read_text()
+    linked = (ROOT / "README.md").read_text() + (ROOT / "docs/reference/sources.md").read_text()
     assert [page.name for page in PAGES[1:] if not re.search(f"{page.name}[)#]", linked)] == []
 
 
@@ -88,7 +88,7 @@ def test_every_json_field_is_documented(samples, monkeypatch):
         oplaws.predict(log, limit="mean=1s"),
         oplaws.check(log, baseline=log, limit="p95=1ms"),
     ]
-    words = set(re.findall(r"\w+", (ROOT / "docs/json.md").read_text()))
+    words = set(re.findall(r"\w+", (ROOT / "docs/reference/json.md").read_text()))
     fields = {
         re.sub(r"_(interval|p\d+)", "", name) for name in field_names([each.to_dict() for each in results])
     }

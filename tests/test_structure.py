@@ -92,7 +92,7 @@ def test_a_command_loads_only_what_it_needs(arguments, unwanted):
 
 @pytest.mark.parametrize("name", COMMANDS)
 def test_every_command_has_an_example_and_every_option_is_documented(name):
-    command, reference = main.get_command(None, name), (ROOT / "docs/commands.md").read_text()
+    command, reference = main.get_command(None, name), (ROOT / "docs/reference/commands.md").read_text()
     assert f"oplaws {name} " in command.help
     assert f"## {name}\n" in reference
     options = [
@@ -109,7 +109,7 @@ def test_every_exported_name_is_documented(module):
 
 def test_every_format_is_documented():
     names = [reader.NAME for reader in registry.readers()]
-    assert [name for name in names if f"`{name}`" not in (ROOT / "docs/sources.md").read_text()] == []
+    assert [name for name in names if f"`{name}`" not in (ROOT / "docs/reference/sources.md").read_text()] == []
 
 
 def test_the_version_is_printed(cli):
