@@ -4,9 +4,11 @@ BIN := .venv/bin
 .PHONY: demo test lint bench clean
 
 demo: .venv/.product
-	$(BIN)/oplaws analyze sample_logs/haproxy/bursty2-u70.log.gz
+	$(BIN)/oplaws analyze sample_logs/servers/workers-u50.log.gz
 	@echo
-	$(BIN)/oplaws report sample_logs/traces/shop-u75.jsonl.gz -o out/report.html \
+	$(BIN)/oplaws report sample_logs/servers/workers-u50.log.gz -o out/report.html
+	@echo
+	$(BIN)/oplaws report sample_logs/traces/shop-u75.jsonl.gz -o out/traces-report.html \
 		--servers web=4 --servers cache=2 --servers db=1
 	@echo
 	$(BIN)/oplaws report sample_logs/tables/weeks.csv.gz --last 7d -o out/weekly-report.html
