@@ -109,7 +109,8 @@ def test_every_exported_name_is_documented(module):
 
 def test_every_format_is_documented():
     names = [reader.NAME for reader in registry.readers()]
-    assert [name for name in names if f"`{name}`" not in (ROOT / "docs/reference/sources.md").read_text()] == []
+    sources = (ROOT / "docs/reference/sources.md").read_text()
+    assert [name for name in names if f"`{name}`" not in sources] == []
 
 
 def test_the_version_is_printed(cli):
