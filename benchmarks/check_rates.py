@@ -83,7 +83,7 @@ def show(results: pd.DataFrame, by: str, columns: dict[str, str]) -> None:
 
 
 def main() -> None:
-    replications = range(int(sys.argv[1]) if len(sys.argv) > 1 else 20)
+    replications = range(int(sys.argv[1]) if len(sys.argv) > 1 else 10)
     cases = [
         *product(SYSTEMS, LOADS, [1], replications),
         *product(SYSTEMS, SLOWER_LOADS, [1.2], replications),

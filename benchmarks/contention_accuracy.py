@@ -73,7 +73,7 @@ def trial(seed: int) -> dict:
 
 def main() -> None:
     with ProcessPoolExecutor() as pool:
-        runs = pd.DataFrame(pool.map(trial, range(int(sys.argv[1]) if len(sys.argv) > 1 else 200)))
+        runs = pd.DataFrame(pool.map(trial, range(int(sys.argv[1]) if len(sys.argv) > 1 else 100)))
     shared = runs[runs["shares"]]
     print(
         "| simulated | logs | given a ceiling | median error | highest | in the interval | median error of "

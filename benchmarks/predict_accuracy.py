@@ -111,7 +111,7 @@ def main() -> None:
     print("| pgbench clients | measured mean | mean | p95 | throughput |\n|---|" + "--:|" * 4)
     print(closed(16), closed(32), "", sep="\n")
 
-    replications = range(int(sys.argv[1]) if len(sys.argv) > 1 else 50)
+    replications = range(int(sys.argv[1]) if len(sys.argv) > 1 else 20)
     with ProcessPoolExecutor() as pool:
         runs = pd.DataFrame(pool.map(simulated, enumerate(product(SIMULATED, (0.7, 0.85), replications))))
     print("| simulated | runs | median error of the mean | of p95 | in the interval |\n|---|" + "--:|" * 4)

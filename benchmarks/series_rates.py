@@ -1,4 +1,4 @@
-"""False alarms and faults found in days of five-minute readings. Prints the last table of docs/anomalies.md.
+"""False alarms and faults found in days of five-minute readings. Prints the docs' last table of anomalies.
 
 Usage: python benchmarks/series_rates.py [LOGS_FOR_EACH_CELL]
 

@@ -1,4 +1,4 @@
-"""What a store costs as files and history pile up, as ratios in one run. Prints the table of docs/store.md.
+"""What a store costs as files and history pile up, as ratios in one run. Prints the docs' table.
 
     python benchmarks/store_costs.py [--scale 0.1] [--folder out/bench] [WORK...]
 

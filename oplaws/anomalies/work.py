@@ -9,8 +9,8 @@ from oplaws.anomalies.events import has
 from oplaws.arithmetic import divide
 from oplaws.measure.class_sums import sum_by_class
 from oplaws.measure.contention.concurrency import within_slots
-from oplaws.measure.contention.inference import Contention
 from oplaws.measure.contention.pools import work_of
+from oplaws.measure.contention.result import Contention
 from oplaws.measure.devices import Device
 from oplaws.measure.measurement import Measurement
 from oplaws.measure.window_sums import WindowSums

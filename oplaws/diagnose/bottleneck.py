@@ -141,7 +141,7 @@ def _named(measurement: Measurement, capacity: Capacity) -> Iterator[str]:
     if capacity.withheld in ("mostly_failed", "partial_log"):
         return
     if limit is None:
-        yield "No limit shows at this load." if capacity.withheld else _none_named(measurement)
+        yield "The logs show no ceiling." if capacity.withheld else _none_named(measurement)
     elif limit.shared:
         yield from _shared(limit, measurement)
     else:
@@ -195,6 +195,14 @@ def _why_withheld(measurement: Measurement, capacity: Capacity) -> str:
     said = f"It can take at least {rate(low, 'requests')}"
     if limit and not limit.shared and high < math.inf:
         said += f", and {rate(limit.jobs, 'requests')} if its servers share nothing"
+    if fixed := [
+        each.fixed_concurrency for each in measurement.contention.values() if each.fixed_concurrency > 0
+    ]:
+        return (
+            f"{said}. There were always about {count(fixed[0], 'request')} in progress, so the log "
+            "cannot tell "
+            "whether that is its limit. Add runs with half and with twice as many users."
+        )
     busiest = capacity.peak.throughput if capacity.peak else measurement.system.mean.throughput
     test = max(low, _STEP_UP * busiest)
     return (

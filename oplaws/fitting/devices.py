@@ -10,7 +10,7 @@ from oplaws.fitting.evidence import Evidence, Observed, rounded
 from oplaws.fitting.logged_jobs import LoggedJobs
 from oplaws.fitting.service_shape import shape
 from oplaws.fitting.textbook_queue import shares_processor
-from oplaws.measure.contention.inference import Contention
+from oplaws.measure.contention.result import Contention
 from oplaws.measure.measurement import Measurement
 from oplaws.models.model import ELSEWHERE, PS, RANDOM, ROUND_ROBIN, Device, InnerResource
 from oplaws.queueing.engine import AT_ONCE

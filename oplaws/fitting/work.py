@@ -2,11 +2,14 @@
 
 import numpy as np
 
+from oplaws.arithmetic import divide
 from oplaws.measure.contention.pools import shows_overlaps, work_of
 from oplaws.measure.devices import Device
 from oplaws.measure.measurement import Measurement
 from oplaws.measure.visits import Visits
 from oplaws.queueing.sharing import Sharing
+
+_NEIGHBOURS = 100
 
 
 def logged_work(
@@ -23,7 +26,13 @@ def logged_work(
     shared = contention.shared if contention else None
     if (sharing := sharing or (shared.sharing if shared else None)) and shows_overlaps(device, visits):
         return work_of(device, visits, sharing, contention.queues if contention else device.instances)
-    return times * shared.work / times.mean() if shared and times.any() else times
+    return _evened(times) * shared.work if shared and times.any() else times
+
+
+def _evened(times: np.ndarray) -> np.ndarray:
+    """Times in order, each over the mean of its neighbours, so that busy hours do not pass for heavy work."""
+    block = np.arange(len(times)) // _NEIGHBOURS
+    return np.nan_to_num(divide(times, (np.bincount(block, times) / np.bincount(block))[block]), nan=1)
 
 
 def has_work(device: Device, measurement: Measurement) -> bool:

@@ -7,9 +7,11 @@ import numpy as np
 
 from oplaws.arithmetic import divide
 from oplaws.measure.contention.candidates import DRIFT
-from oplaws.measure.contention.inference import COUNTER_ERROR, Contention
+from oplaws.measure.contention.cpu import COUNTER_ERROR, overhead_reach
+from oplaws.measure.contention.result import Contention
 from oplaws.measure.devices import Device
 from oplaws.measure.measurement import Measurement
+from oplaws.measure.servers import HARDWARE
 
 TIE = 0.05  # devices within this share of the lowest ceiling are tied with it
 INNER_LIMITS = 0.8  # an inner resource's utilization with its pool full, past which it is the bottleneck
@@ -40,7 +42,7 @@ def ceilings(measurement: Measurement) -> list[Ceiling]:
         pool = found.get(name) or ceiling_of(measurement.device(name), measurement)
         if pool.jobs > (1 - TIE) * cpu.jobs:
             found[cpu.device.name] = replace(
-                cpu, interval=(min(pool.interval[0], cpu.interval[0]), cpu.interval[1])
+                cpu, interval=(min(pool.interval[0], cpu.interval[0]), max(pool.interval[1], cpu.interval[1]))
             )
             found.pop(name, None)
     for name, contention in measurement.contention.items():  # a load generator's view of the same system
@@ -148,6 +150,8 @@ def _around(jobs: float, device: Device) -> tuple[float, float]:
     demand, ends = device.mean.demand, device.mean.intervals["demand"]
     if ends is None or not ends[0] > 0:
         return math.nan, math.nan
-    unseen = COUNTER_ERROR if device.facts.kind in ("cpu", "core", "disk") else DRIFT
+    counted = device.facts.kind in HARDWARE or math.isnan(device.mean.completions)
+    unseen = COUNTER_ERROR if counted else DRIFT
     down, up = (math.hypot(_TO_90 * math.log(end / demand), unseen) for end in ends[::-1])
+    up += counted * overhead_reach(device.mean.utilization)
     return jobs * math.exp(-down), math.inf if device.is_parallel_disk else jobs * math.exp(up)

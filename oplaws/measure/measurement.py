@@ -12,7 +12,8 @@ from oplaws.arithmetic import divide
 from oplaws.facts import DeviceFacts, Facts
 from oplaws.measure import counters, devices, sample
 from oplaws.measure.autoscaling import with_service_instances
-from oplaws.measure.contention.inference import Contention, infer
+from oplaws.measure.contention.inference import infer
+from oplaws.measure.contention.result import Contention
 from oplaws.measure.devices import Device, DeviceTotals
 from oplaws.measure.distribution import EXACT_VISITS
 from oplaws.measure.highest import Highest, busiest_minutes

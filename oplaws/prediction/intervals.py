@@ -15,6 +15,7 @@ from oplaws.models.latencies import STATISTICS
 from oplaws.models.solution import solve_model
 from oplaws.prediction.saturation import Saturation, saturation
 
+_TWO_RUNS = 2.8  # standard errors of one run, within which another falls 95% of the time
 _EFFORT = 0.2  # of the prediction's own, for each of the runs that weigh the doubt about sharing
 
 
@@ -38,7 +39,15 @@ def latency_interval(
         reaches.append(np.full((2, len(STATISTICS)), abs(tested.error)))
     down, up = np.sqrt(np.sum(np.square(reaches), axis=0))
     may_saturate = limit.interval is not None and total_rate(replications.model) >= limit.interval[0]
-    return np.array([latency * np.exp(-down), latency * (math.inf if may_saturate else np.exp(up))])
+    low, logged = latency * np.exp(-down), fitted.evidence.system
+    if throughput >= logged.throughput and not (replications.change.alters_devices or fitted.evidence.steady):
+        floor = logged.latency * np.exp(-_TWO_RUNS * logged.latency_error)  # more load brings no less latency
+        low = (
+            np.minimum(np.fmax(low, floor), latency)
+            if total_rate(fitted.model) and total_rate(replications.model)
+            else low
+        )
+    return np.array([low, latency * (math.inf if may_saturate else np.exp(up))])
 
 
 def is_a_table(fitted: Fitted) -> bool:

@@ -10,7 +10,7 @@ from oplaws.errors import UnstableError, UsageError
 from oplaws.fitting.evidence import corrected
 from oplaws.fitting.fitted import Fitted
 from oplaws.fitting.replications import Replications, SteadyState
-from oplaws.measure.contention.inference import LOOSEST
+from oplaws.measure.contention.result import LOOSEST
 from oplaws.models.change import Change, total_rate, total_users
 from oplaws.models.latencies import MEAN, unknown_latency
 from oplaws.models.model import Model

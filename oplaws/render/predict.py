@@ -160,9 +160,7 @@ def _between(low: float, high: float) -> str:
 def _ceiling(outcome: Outcome) -> str:
     ends = outcome.max_throughput_interval
     if ends and not outcome.max_throughput < math.inf:
-        return (
-            f"It can take at least {rate(ends[0], 'requests')}; the logged load was too light to tell more."
-        )
+        return f"It can take at least {rate(ends[0], 'requests')}, and the logs show no ceiling."
     if outcome.max_throughput == math.inf:
         return "No device does any work."
     within = within_interval(outcome.max_throughput, ends)

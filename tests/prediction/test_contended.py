@@ -1,12 +1,14 @@
 """Predictions for pools with an inner resource, instances, several loads and parallel calls."""
 
 import math
+import tomllib
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import queues
-from contended import Server, regular, responses
+from contended import Server, daily, regular, responses
 
 import oplaws
 from oplaws.fitting import replications
@@ -118,6 +120,13 @@ def test_steps_of_load_predict_a_steady_rate_and_are_tested_on_the_heaviest(tmp_
         assert any("the lighter loads alone predict" in note for note in result["notes"])
 
 
+def test_a_sampled_log_of_a_daily_cycle_predicts_a_steady_rate(tmp_path):
+    log = queues.save(THREADS.log(50, 60_000, 1, arrivals=daily)[::5], tmp_path / "log.parquet")
+    assert predict(log, rate=75, sample_rate=0.2)["system"]["response_time"] == pytest.approx(
+        shared_cpu(75), rel=0.15
+    )
+
+
 def test_paced_threads_are_a_rate_and_regular_arrivals_queue_less(tmp_path):
     server = Server(delay=0.005)
     runs = [
@@ -166,3 +175,12 @@ def test_parallel_calls_stay_parallel_and_network_time_is_kept(tmp_path, sample_
     # With one server at db the three take turns, which adds 20 ms, and a little queueing.
     one = predict(log, with_servers="db=1", rate=1, **options)["system"]["response_time"]
     assert one == pytest.approx(0.0375, rel=0.03)
+
+
+def test_a_released_file_with_contention_means_what_it_meant():
+    path = Path(__file__).parents[1] / "fixtures/fitted_contention_v1.toml"
+    shop = tomllib.loads(path.read_text())["devices"]["shop"]
+    demand, units = shop["contention"]["demand"], shop["contention"].get("units", 1)
+    system = predict(path, rate=1)["system"]
+    assert system["max_throughput"] == pytest.approx(units / demand)
+    assert system["response_time"] == pytest.approx(shop["service_time"], rel=0.02)

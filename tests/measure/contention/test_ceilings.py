@@ -125,6 +125,23 @@ def test_counters_show_sharing_by_how_latency_rises_with_load(tmp_path):
     assert holds(result, 100)
 
 
+def flat_out(users, start):
+    """Users who never pause, at one queue of 10 ms."""
+    visits = queues.closed(users, 2000, users, servers=1, mean=0.01, think_time=1e-4).drop(columns="start")
+    return visits.assign(arrival=visits.arrival + start, completion=visits.completion + start)
+
+
+def test_no_ceiling_is_under_a_rate_that_was_served(analyze):
+    result = analyze(*(flat_out(users, 1000 * n) for n, users in enumerate((1, 4, 16))))
+    assert holds(result, 100) and result["system"]["max_throughput_interval"][0] > 88
+
+
+def test_one_run_flat_out_is_not_called_light(analyze):
+    visits = queues.served(np.zeros(2000), queues.times(0.05, 0.5, 2000, np.random.default_rng(0)), servers=8)
+    result = analyze(visits.assign(arrival=visits.start).drop(columns="start"))
+    assert "always about 8 requests in progress" in result["findings"][0]["message"]
+
+
 def test_a_large_log_is_fitted_from_part_of_it(analyze):
     assert holds(analyze(replace(WORKERS, heavy=0).log(50, 60_000, 1)), 100, within=0.05)
 
