@@ -12,12 +12,21 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from oplaws.readers.parsing.json_fields import unescaped
-from oplaws.readers.parsing.lines import Lines, head_lines, line_offsets, mask, reject
+from oplaws.readers.parsing.lines import (
+    Lines,
+    extract,
+    head_lines,
+    joined,
+    line_offsets,
+    mask,
+    matches,
+    reject,
+)
 from oplaws.readers.parsing.scanner import Scanner
 from oplaws.readers.protocol import Batch, Chunk, Layout, Reader, State
 from oplaws.units import printable
 
-SPLIT_AT = 16_384  # bytes
+SPLIT_AT = 16_384  # bytes at which Docker splits a line
 MOST_WRITERS = 20  # whose lines are looked at to tell if they are in another format
 
 _TIME = r"\d{4}-\d\d-\d\dT[\d:]{8}(?:\.\d+)?(?:Z|[-+]\d\d:\d\d)"
@@ -47,32 +56,34 @@ def wrapper_of(head: Chunk) -> str | None:
 
 @dataclass(frozen=True)
 class Unwrapped:
-    """The lines that a chunk's first `used` wrap."""
+    """The text inside the first `used` lines of a chunk."""
 
     chunk: Chunk
     places: np.ndarray  # of each among the wrapped lines; where it was split, that of its last piece
-    broken: np.ndarray  # the places of lines whose wrapper is damaged
+    damaged: Lines  # those whose wrapper is
     used: int
 
 
 def unwrap(chunk: Chunk, wrapper: str) -> Unwrapped:
     """A split line whose end is not in the chunk is left for the next one, with all that follows it."""
-    lines = Lines.of(chunk).text
+    wrapped = Lines.of(chunk)
+    lines = wrapped.text
     text, partial, broken = _docker(lines) if wrapper == "docker" else _prefixed(lines, wrapper)
     used, whole = len(lines), ~broken
     if partial.any():
-        errors = mask(pc.match_substring_regex(lines, r'^\S+ stderr |"stream": ?"stderr"'))
-        text, whole, used = _joined(text, partial, errors, broken, chunk.final)
+        errors = matches(lines, r'^\S+ stderr |"stream": ?"stderr"')
+        text, whole, used = _rejoin(text, partial, errors, broken, chunk.final)
     places = np.flatnonzero(whole[:used])
-    ended = pc.binary_join_element_wise(text.take(places), "\n", "")
-    data = pc.binary_join(pa.ListArray.from_arrays([0, len(ended)], ended), "")[0].as_buffer().to_pybytes()
+    data = b"".join([joined(text.take(places)), b"\n"]) if len(places) else b""
+    damaged = wrapped.where(broken)
+    damaged = damaged.where(matches(damaged.text, r"\S"))
     writers = _writers(lines.take(places)) if wrapper == "named" else None
-    return Unwrapped(replace(chunk, data=data, writers=writers), places, np.flatnonzero(broken[:used]), used)
+    return Unwrapped(replace(chunk, data=data, writers=writers), places, damaged, used)
 
 
 @dataclass(frozen=True)
 class Unwrapping:
-    """A reader of another's format inside a wrapper. Its state is the other's."""
+    """Reads any format inside a wrapper. Its state is the inner reader's."""
 
     wrapper: str
     inner: Reader
@@ -92,26 +103,17 @@ class Unwrapping:
         """What the inner reader makes, with lines counted as the file has them."""
         inside = unwrap(chunk, self.wrapper)
         batch = self.inner.read(inside.chunk, state)
-        given = len(inside.places) - inside.chunk.data[len(inside.chunk.data) - batch.held_back :].count(
-            b"\n"
-        )
-        used = (
-            inside.used if given == len(inside.places) else int(inside.places[given - 1]) + 1 if given else 0
-        )
+        held = inside.chunk.data.count(b"\n", len(inside.chunk.data) - batch.held_back)
+        read = len(inside.places) - held
+        used = int(inside.places[:read].max(initial=-1)) + 1 if held else inside.used
         batch = self._without_other_programs(inside.chunk, batch)
         within = batch.rejects["line"].fill_null(chunk.first_line).to_numpy() - chunk.first_line
         numbers = inside.places.take(within, mode="clip") + chunk.first_line if len(within) else within
-        lines, broken = Lines.of(chunk), np.isin(np.arange(len(line_offsets(chunk)) - 1), inside.broken)
-        broken[used:] = False
-        broken[broken] = mask(pc.match_substring_regex(lines.text.filter(broken), r"\S"))
-        rejects = [
-            batch.rejects.set_column(0, "line", pa.array(numbers, pa.int64())),
-            reject(lines.where(broken), "the container's wrapper is cut short or damaged"),
-        ]
+        batch = replace(batch, rejects=batch.rejects.set_column(0, "line", pa.array(numbers, pa.int64())))
+        damaged = inside.damaged.where(inside.damaged.numbers < chunk.first_line + used)
         return replace(
-            batch,
-            rejects=pa.concat_tables(rejects).sort_by("line"),
-            skipped=batch.skipped + used - given - int(broken.sum()),
+            batch.with_rejects(reject(damaged, "the container's wrapper is cut short or damaged")),
+            skipped=batch.skipped + used - read - len(damaged),
             held_back=len(chunk.data) - int(line_offsets(chunk)[used]),
         )
 
@@ -119,11 +121,8 @@ class Unwrapping:
         """Skip, and do not reject, the lines of a container that writes none in this format."""
         if chunk.writers is None or not len(batch.rejects) or batch.rejects["line"].null_count:
             return batch
-        lines, writers = (
-            Lines.of(chunk),
-            chunk.writers.take(batch.rejects["line"].to_numpy() - chunk.first_line),
-        )
-        others = []
+        writers = chunk.writers.take(batch.rejects["line"].to_numpy() - chunk.first_line)
+        lines, others = Lines.of(chunk), []
         for name in writers.drop_null().unique().to_pylist()[:MOST_WRITERS]:
             own = lines.where(pc.equal(chunk.writers, name)).text[:500].to_pylist()
             if not self.inner.recognises(replace(chunk, data="\n".join(own).encode())):
@@ -131,8 +130,7 @@ class Unwrapping:
         foreign = mask(pc.is_in(writers, pa.array(others, pa.string())))
         notes = (f"The lines of {printable(name)} are in another format, and are skipped." for name in others)
         return replace(
-            batch,
-            facts=replace(batch.facts, notes=(*batch.facts.notes, *notes)),
+            batch.with_notes(*notes),
             rejects=batch.rejects.filter(~foreign),
             skipped=batch.skipped + int(foreign.sum()),
         )
@@ -147,7 +145,7 @@ def _docker(lines: pa.Array) -> tuple[pa.Array, np.ndarray, np.ndarray]:
     start = np.where(broken, text.starts, text.starts + len(opening))
     values = text.between(start, np.where(broken, start, end))
     if broken.any():  # or else another program has written the JSON again, with spaces
-        again = pc.extract_regex(lines.filter(broken), _ANY_LAYOUT).flatten()[0]
+        again = extract(lines.filter(broken), _ANY_LAYOUT)
         values = pc.replace_with_mask(values, broken, again.fill_null(""))
         broken[broken] = mask(again.is_null())
     values = unescaped(values)
@@ -161,29 +159,29 @@ def _prefixed(lines: pa.Array, wrapper: str) -> tuple[pa.Array, np.ndarray, np.n
     """Like `_docker`. A line without the prefix, such as kubectl's own, is passed on as it is."""
     text = pc.replace_substring_regex(lines, f"^{_PREFIXES[wrapper]}", "")
     none = np.zeros(len(lines), bool)
-    return text, mask(pc.match_substring_regex(lines, r"^\S+ std\w+ P")) if wrapper == "cri" else none, none
+    return text, matches(lines, r"^\S+ std\w+ P") if wrapper == "cri" else none, none
 
 
-def _joined(
+def _rejoin(
     text: pa.Array, partial: np.ndarray, errors: np.ndarray, broken: np.ndarray, final: bool
 ) -> tuple[pa.Array, np.ndarray, int]:
     """Each split line in the place of its last piece; which places hold a line; and how many are settled.
 
     The pieces of a line are on one stream, and the other stream's lines may lie between them.
     """
-    whole, spans, joined = ~partial & ~broken, [], {}
+    whole, spans, texts = ~partial & ~broken, [], {}
     for stream in (np.flatnonzero(errors & ~broken), np.flatnonzero(~errors & ~broken)):
         goes_on = partial[stream]
         edges = np.flatnonzero(np.diff(goes_on, prepend=False, append=False)).reshape(-1, 2)
         for first, last in edges:
             pieces = stream[first : last + 1]
             spans.append((int(pieces[0]), int(pieces[-1]) if last < len(stream) or final else len(text)))
-            joined[int(pieces[-1])] = "".join(text.take(pieces).to_pylist())
+            texts[int(pieces[-1])] = "".join(text.take(pieces).to_pylist())
     used = len(text)
     for first, last in sorted(spans, reverse=True):
         used = first if first < used <= last else used
-    ends = np.isin(np.arange(len(text)), list(joined))
-    text = pc.replace_with_mask(text, ends, pa.array([joined[end] for end in sorted(joined)], pa.string()))
+    ends = np.isin(np.arange(len(text)), list(texts))
+    text = pc.replace_with_mask(text, ends, pa.array([texts[end] for end in sorted(texts)], pa.string()))
     return text, whole | ends, used
 
 

@@ -13,9 +13,9 @@ _SHOWN_CHARACTERS = 80
 
 _SADF = "sadf's output in a layout that is not read. Export it with: sadf -d FILE -- -u -P ALL -d -p"
 _CPU = "Log the machine's CPU and disks with: sar -u -P ALL -d -p 10"
-_SUMMARY = "which has no single requests. Give the server's access log, or test with k6, JMeter or Locust."
+_SUMMARY = "with no individual requests. Give the server's access log, or test with k6, JMeter or Locust."
 _NEAR_MISSES = {
-    r'^\s*\{\s*"log"\s*:\s*\{.*"entries"': "a HAR file, which has one browser's view. Give the server's log.",
+    r'^\s*\{\s*"log"\s*:\s*\{.*"entries"': "a HAR file, from one browser only. Give the server's log.",
     r'"traceEvents"\s*:': "a profile in Chrome's trace format. Export traces as OTLP, Jaeger or Zipkin JSON.",
     r'"Segments"\s*:': "an AWS X-Ray trace. Export the traces as OTLP JSON, through a Collector.",
     r'"intermediate"\s*:|"aggregate"\s*:\s*\{': f"Artillery's report, {_SUMMARY}",
@@ -48,7 +48,7 @@ _NEAR_MISSES = {
     r"(?m)^[\d:. /-]{19,};[EQSD];\d+": "a PBS accounting log. Export it as CSV: arrival,start,completion.",
     r"(?m)^\s*<\?xml|^\s*<!DOCTYPE html|^\s*<html": "XML or a web page. Export the records as CSV or JSON.",
     r"(?m)^\d{4}/\d\d/\d\d [\d:]+ \[\w+\] |^\[\w{3} \w{3} \d\d [\d:.]+ \d{4}\] \[": (
-        "a web server's error log, which times no request. Give its access log."
+        "a web server's error log, which has no request durations. Give its access log."
     ),
 }
 
@@ -66,7 +66,7 @@ def unrecognised(head: Chunk) -> str:
         return table
     if request := next((line for line in lines if re.search(LIKE_A_REQUEST, line[:2000])), None):
         return (
-            f"this is like an access log in a format of its own: {_shown(request)}\n"
+            f"this looks like an access log in a custom format: {_shown(request)}\n"
             "Paste the format from the configuration of nginx, Apache httpd, Tomcat, gunicorn, HAProxy or "
             "Envoy into --log-format. For another program, write it in nginx's variables, as in "
             "'$time_iso8601 $request_method $uri $status $request_time'."

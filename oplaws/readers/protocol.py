@@ -1,6 +1,7 @@
 """What a reader is given, and what it gives back."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, Protocol
 
 import pyarrow as pa
@@ -53,6 +54,25 @@ class Batch:
     def records(self) -> int:
         """The rows in all of the tables."""
         return sum(table.num_rows for table in self.tables.values())
+
+    def with_notes(self, *notes: str) -> "Batch":
+        """The same batch, with these notes after its own."""
+        return replace(self, facts=replace(self.facts, notes=(*self.facts.notes, *notes)))
+
+    def with_rejects(self, *rejects: pa.Table) -> "Batch":
+        """The same batch with more rejects, all in the order of their lines."""
+        return replace(self, rejects=pa.concat_tables([*rejects, self.rejects]).sort_by("line"))
+
+    @staticmethod
+    def concat(batches: Sequence["Batch"]) -> "Batch":
+        """Successive batches as one, with no state."""
+        names = dict.fromkeys(name for batch in batches for name in batch.tables)
+        return Batch(
+            {name: pa.concat_tables(b.tables[name] for b in batches if name in b.tables) for name in names},
+            Facts.merge(batch.facts for batch in batches),
+            pa.concat_tables([REJECTS.empty_table(), *(batch.rejects for batch in batches)]),
+            sum(batch.skipped for batch in batches),
+        )
 
 
 class Reader(Protocol):

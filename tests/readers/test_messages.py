@@ -12,7 +12,7 @@ from oplaws.readers.parsing.refusal import NotALogError
     [
         ('{"log": {"version": "1.2",\n "entries": []}}', "HAR file"),
         ("top - 10:00:00 up 3 days\n", "sar -u"),
-        ("This is ApacheBench\n", "no single requests"),
+        ("This is ApacheBench\n", "no individual requests"),
         ("transaction type: <builtin: TPC-B>\n", "with -l"),
         ("2026/03/02 10:00:00 [error] 7#7: connect() failed\n", "error log"),
         ("at 10:00:00 GET /a took 7\n", "--log-format"),

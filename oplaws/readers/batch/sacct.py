@@ -1,26 +1,23 @@
 """Slurm's `sacct`. Each job is a snapshot, since a later export may show it further along."""
 
 from collections.abc import Iterator
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from oplaws.errors import InputError
-from oplaws.facts import Facts
 from oplaws.readers.batch.sacct_fields import RULE, Header, whole_rows
 from oplaws.readers.batch.sacct_jobs import COMMAND, read_jobs
-from oplaws.readers.parsing.lines import Lines, head_lines, line_offsets, mask
+from oplaws.readers.parsing.lines import Lines, head_lines, line_offsets, matches
 from oplaws.readers.parsing.refusal import refuse_at_end
-from oplaws.readers.protocol import REJECTS, Batch, Chunk, Layout, State
+from oplaws.readers.protocol import Batch, Chunk, Layout, State
 
 NAME = "sacct"
 LAYOUT: Layout = "stream"
 
 _MAY_BE_HEADER = r"^[^0-9]+$"
 _NO_HEADER = (
-    "there is no header of sacct's. Name the columns, as in --log-format JobID,Submit,Start,End,AllocCPUS, "
+    "there is no sacct header. Name the columns, as in --log-format JobID,Submit,Start,End,AllocCPUS, "
     f"or export again with: {COMMAND}"
 )
 
@@ -37,31 +34,27 @@ def read(chunk: Chunk, state: State) -> Batch:
     exports = [(header, whole_rows(rows, header)) for header, rows in _exports(lines, chunk, state)]
     for header, rows in exports:
         is_last = rows is exports[-1][1] and asdict(header) == state["header"]
-        if (
-            is_last and header.may_break_lines and len(rows) and not chunk.final
-        ):  # more of that row may follow
+        if is_last and header.may_break_lines and len(rows) and not chunk.final:  # the last row may go on
             used, rows = rows.numbers[-1] - chunk.first_line, rows.where(rows.numbers < rows.numbers[-1])
         if len(rows):
             batches.append(read_jobs(rows, header, chunk, state.get("times", {})))
             state["times"] = batches[-1].state
     if "header" not in state and chunk.data.strip():
         return refuse_at_end(chunk, state, _NO_HEADER)
-    names = {name for batch in batches for name in batch.tables}
-    tables = {name: pa.concat_tables(b.tables[name] for b in batches if name in b.tables) for name in names}
-    rejects = pa.concat_tables([REJECTS.empty_table(), *(batch.rejects for batch in batches)])
-    skipped = int(used) - len(rejects) - sum(map(len, tables.values()))
+    batch = Batch.concat(batches)
+    skipped = int(used) - len(batch.rejects) - batch.records
     held_back = len(chunk.data) - int(line_offsets(chunk)[used]) if used < len(lines) else 0
-    return Batch(tables, Facts.merge(batch.facts for batch in batches), rejects, skipped, state, held_back)
+    return replace(batch, skipped=skipped, state=state, held_back=held_back)
 
 
 def _exports(lines: Lines, chunk: Chunk, state: State) -> Iterator[tuple[Header, Lines]]:
     """Each header with the rows under it. The last header is kept in the state."""
     header = Header(**state["header"]) if "header" in state else _given(chunk)
-    is_row = ~mask(pc.match_substring_regex(lines.text, r"^[\s|,;]*$"))
-    rules = mask(pc.match_substring_regex(lines.text, RULE))
+    is_row = ~matches(lines.text, r"^[\s|,;]*$")
+    rules = matches(lines.text, RULE)
     at = 0
     for place in [
-        *np.flatnonzero(rules | mask(pc.match_substring_regex(lines.text, _MAY_BE_HEADER))),
+        *np.flatnonzero(rules | matches(lines.text, _MAY_BE_HEADER)),
         len(lines),
     ]:
         text = lines.text[place].as_py() if place < len(lines) else ""

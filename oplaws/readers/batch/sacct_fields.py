@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from oplaws.readers.parsing.lines import Lines, Rejects, mask
+from oplaws.readers.parsing.lines import Lines, Rejects, matches
 
 # Columns that only sacct has, by which its header is known.
 _OWN = re.compile(r"jobid(raw)?|(alloc|req|n)cpus|(alloc|req)tres|cputime(raw)?|elapsedraw|nnodes|timelimit")
@@ -27,7 +27,7 @@ _COMMON = {
 _FREE_TEXT = re.compile(r"jobname|submitline|workdir|.*comment|constraints|extra|std(in|out|err)|container")
 _BREAKS_LINES = re.compile(r"submitline|.*comment|extra")
 _ID = r'[\s"]*\d[\w+.\[\],%:-]*[\s"]*'
-_FEWEST_TO_TELL = 3  # columns before the free text, by which a row's first line is known
+_LEAST_LEADING = 3  # columns before the free text, by which a row's first line is known
 _DELIMITER = re.compile(r'[^\w\s"]{1,3}|\t')
 _LEAST_KNOWN = 3  # columns
 _LONGEST_HEADER = 5000  # characters
@@ -76,11 +76,9 @@ def whole_rows(lines: Lines, header: Header) -> Lines:
         return lines
     first_free = next(place for place, name in enumerate(header.names) if _FREE_TEXT.fullmatch(name))
     fields = [_ID if name.startswith("jobid") else ".*?" for name in header.names[:first_free]]
-    if first_free < _FEWEST_TO_TELL and _ID not in fields:
+    if first_free < _LEAST_LEADING and _ID not in fields:
         return lines
-    opens = mask(
-        pc.match_substring_regex(lines.text, "^" + "".join(f + re.escape(header.delimiter) for f in fields))
-    )
+    opens = matches(lines.text, "^" + "".join(f + re.escape(header.delimiter) for f in fields))
     if opens.all():
         return lines
     first = np.flatnonzero(opens)

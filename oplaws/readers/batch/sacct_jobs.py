@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from oplaws.errors import InputError
 from oplaws.facts import DeviceFacts, Facts
 from oplaws.readers.batch.sacct_fields import Header, cells
-from oplaws.readers.parsing.lines import Lines, Rejects, mask, numbers
+from oplaws.readers.parsing.lines import Lines, Rejects, mask, matches, null_if_empty, numbers
 from oplaws.readers.parsing.times.durations import parse_durations
 from oplaws.readers.parsing.times.timestamps import Times, parse_times
 from oplaws.readers.protocol import Batch, Chunk, State
@@ -32,7 +32,7 @@ _NOTES = {
     "no_cores": "The export has no AllocCPUS column, so each job is counted as holding one core.",
     "no_submit": "The export has no Submit column, so the jobs' waits are unknown.",
     "no_id": "The export has no JobID column, so a job that is in two exports is counted twice, and steps "
-    "are told only by their lack of a partition or a user. Add JobID to sacct's --format.",
+    "are recognised only by their empty partition or user. Add JobID to sacct's --format.",
     "only_steps": "The first rows have the ids of steps, such as 1001.0, which are skipped. If they are jobs "
     "whose ids were saved as decimals, save them as whole numbers, or add Partition to the export.",
     "groups": "Rows that stand for several tasks of an array are left out. To count them, use --array.",
@@ -59,9 +59,9 @@ def read_jobs(lines: Lines, header: Header, chunk: Chunk, state: State) -> Batch
         rejects.add(unknown & is_job, "the job ran, but its number of cores cannot be read")
 
     device = chunk.options.device or pc.coalesce(
-        _present(text.get("cluster", pa.repeat("", len(lines)))), DEVICE
+        null_if_empty(text.get("cluster", pa.repeat("", len(lines)))), DEVICE
     )
-    partition = _present(text["partition"]) if "partition" in text else None
+    partition = null_if_empty(text["partition"]) if "partition" in text else None
     columns |= {"job": job, "class": partition, "device": device, "servers_held": cores}
     table = build(VISITS, len(lines), columns).filter(is_job & rejects.keep)
     held = arrives == "submit" and {"submit", "eligible"} <= text.keys()
@@ -96,10 +96,6 @@ def _require_times(header: Header, chunk: Chunk) -> None:
         )
 
 
-def _present(text: pa.Array) -> pa.Array:
-    return pc.if_else(pc.equal(text, ""), None, text)
-
-
 def _identify(text: _Cells, rejects: Rejects) -> tuple[pa.Array | None, np.ndarray, np.ndarray]:
     """The id in each row, which rows are single jobs, and which are groups of an array's tasks."""
     ids = [text[name] for name in ("jobid", "jobidraw") if name in text]
@@ -111,8 +107,8 @@ def _identify(text: _Cells, rejects: Rejects) -> tuple[pa.Array | None, np.ndarr
     if blank:  # saved as decimals, job 1001 has the id of its own first step
         whole = pc.replace_substring_regex(job, r"^(\d+)\.0$", r"\1")
         job = pc.if_else(np.any(blank, axis=0), job, whole)
-    steps = mask(pc.match_substring_regex(job, r"^\d[\d_+]*\."))
-    groups = mask(pc.match_substring_regex(ids[0], r"^\d+_\["))
+    steps = matches(job, r"^\d[\d_+]*\.")
+    groups = matches(ids[0], r"^\d+_\[")
     rejects.add(pc.ends_with(job, "+"), "the job's id was cut short; export with --parsable2")
     rejects.add(pc.equal(job, ""), "the job has no id")
     return job, ~steps & ~groups, groups
@@ -160,7 +156,7 @@ def _moments(
         start = known.nanoseconds - (0 if began else length)
         end, started = start + length, known.known & ~np.isnan(elapsed)
         finished = started
-    finished = finished & ~mask(pc.match_substring_regex(state, _UNFINISHED))
+    finished = finished & ~matches(state, _UNFINISHED)
     started = started & ~mask(pc.starts_with(state, "PENDING"))
     # Before Slurm 22.05 a job that was cancelled in the queue starts and ends at that moment.
     no_cores = any(name in text for name in _ALLOCATED) and np.isnan(_cores(text, len(state), _ALLOCATED))
@@ -175,7 +171,7 @@ def _moments(
         dropped,
         ~finished,
         mask(state.is_null()),
-        mask(pc.match_substring_regex(state, _WENT_WELL)),
+        matches(state, _WENT_WELL),
     ]
     seconds = np.where(np.isnan(elapsed), (end - start) / NANOSECONDS, elapsed)
     return {

@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 
 from oplaws.facts import DeviceFacts, Facts
 from oplaws.options import MOST_SERVERS
-from oplaws.readers.parsing.lines import Lines, Rejects, head_lines, mask, numbers
+from oplaws.readers.parsing.lines import Lines, Rejects, head_lines, mask, matches, numbers
 from oplaws.readers.parsing.times.timestamps import parse_times
 from oplaws.readers.protocol import Batch, Chunk, Layout, State
 from oplaws.records import DROPPED, FAILED, OK, VISITS, build
@@ -50,7 +50,7 @@ def recognises(head: Chunk) -> bool:
 def read(chunk: Chunk, state: State) -> Batch:
     """A visit for each job, which holds its processors from its start to its end."""
     lines = Lines.of(chunk)
-    is_comment = mask(pc.match_substring_regex(lines.text, r"^\s*([;#]|$)"))
+    is_comment = matches(lines.text, r"^\s*([;#]|$)")
     state = state | _header(lines.where(is_comment), state)
     rows = lines.where(~is_comment)
     rejects, words = Rejects(rows), pc.ascii_split_whitespace(pc.ascii_trim_whitespace(rows.text))

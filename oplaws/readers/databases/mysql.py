@@ -11,10 +11,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from oplaws.facts import DeviceFacts, Facts
-from oplaws.readers.databases.statements import MYSQL, folded, rejects_without_text, slow_tail
+from oplaws.readers.databases.statements import MYSQL, folded, rejects_without_text, threshold_note
 from oplaws.readers.parsing.entries import entries_of
-from oplaws.readers.parsing.lines import Lines, head_lines, mask, numbers
-from oplaws.readers.parsing.requests import batch_of, outcomes, stay
+from oplaws.readers.parsing.lines import Lines, extract, head_lines, mask, matches, numbers
+from oplaws.readers.parsing.requests import arrival_and_completion, batch_of, outcomes
 from oplaws.readers.parsing.scanner import Scanner
 from oplaws.readers.parsing.times.timestamps import parse_times
 from oplaws.readers.protocol import Batch, Chunk, Layout, State
@@ -48,7 +48,7 @@ def read(chunk: Chunk, state: State) -> Batch:
     halves = pc.split_pattern_regex(lines.text, _STATEMENT, max_splits=1)
     statements = pc.list_slice(halves, 1, 2, return_fixed_size_list=True).values
     headers = _headers(lines.text, statements)
-    fields = {name: pc.extract_regex(headers, pattern).flatten()[0] for name, pattern in _FIELDS.items()}
+    fields = {name: extract(headers, pattern) for name, pattern in _FIELDS.items()}
     rejects, seconds = rejects_without_text(lines), numbers(fields["duration"])
     first = "clock" not in state
     if first and len(lines):
@@ -57,11 +57,11 @@ def read(chunk: Chunk, state: State) -> Batch:
         state = {"clock": "fine" if fine else "coarse", "stamp": "start" if mariadb and not fine else "end"}
     stamps = fields[state.get("clock", "fine")]
     times = parse_times(stamps, chunk, "the time", state.get("times"), unit="epoch")
-    columns = stay(times, seconds, state.get("stamp", "end"), rejects)
+    columns = arrival_and_completion(times, seconds, state.get("stamp", "end"), rejects)
     columns["class"] = folded(pc.replace_substring_regex(statements, r"(?s);[ \r]*\n[^;]*$", ""), MYSQL)
     if fields["error"].null_count < len(lines):
         columns["outcome"] = outcomes(numbers(fields["error"]) > 0)
-    cut = slow_tail(seconds[rejects.keep], "long_query_time") if first else ()
+    cut = threshold_note(seconds[rejects.keep], "long_query_time") if first else ()
     device = DeviceFacts(chunk.options.device or DEVICE, resolution=times.resolution, partial=bool(cut))
     facts = Facts(clock=times.clock, notes=cut)
     state = state | {"times": times.state}
@@ -75,7 +75,7 @@ def _openings(lines: pa.Array) -> np.ndarray:
     """An entry opens with its time; or with its user, where the second has not changed."""
     time, user = (mask(pc.starts_with(lines, opening)) for opening in ("# Time: ", "# User@Host: "))
     user[1:] &= ~time[:-1]
-    return time | user | mask(pc.match_substring_regex(lines, _BANNER))
+    return time | user | matches(lines, _BANNER)
 
 
 def _headers(entries: pa.Array, statements: pa.Array) -> pa.Array:

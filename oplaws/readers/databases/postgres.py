@@ -4,7 +4,7 @@ A line is written as its statement ends. Under the extended protocol a statement
 bind and execute, which make one visit.
 """
 
-from dataclasses import replace
+import math
 
 import numpy as np
 import pyarrow as pa
@@ -13,9 +13,9 @@ import pyarrow.compute as pc
 from oplaws.errors import InputError
 from oplaws.facts import DeviceFacts, Facts
 from oplaws.readers.databases.postgres_entries import columns_of, destination
-from oplaws.readers.databases.statements import POSTGRES, folded, rejects_without_text, slow_tail
+from oplaws.readers.databases.statements import POSTGRES, folded, rejects_without_text, threshold_note
 from oplaws.readers.parsing.lines import mask, numbers
-from oplaws.readers.parsing.requests import batch_of, notes_that_apply, stay
+from oplaws.readers.parsing.requests import arrival_and_completion, batch_of, notes_that_apply
 from oplaws.readers.parsing.times.timestamps import parse_times
 from oplaws.readers.protocol import Batch, Chunk, Layout, State
 
@@ -34,11 +34,9 @@ _NO_DURATION = f"PostgreSQL logged no statement's duration. Set {_SETTING} = 0."
 _ERRORS = "PostgreSQL logs no duration for a statement that fails, so those and their work are left out."
 _BARE = (
     "Some of PostgreSQL's durations name no statement, as under log_duration. A driver's parse and bind "
-    f"steps then count as statements too. Set {_SETTING} = 0 in its place."
+    f"steps then count as statements too. Set {_SETTING} = 0 instead."
 )
-_WAITS = (
-    "PostgreSQL times a statement from when its connection has it, so a wait in a pool is not in this log."
-)
+_WAITS = "PostgreSQL's durations do not include any wait in a connection pool."
 
 
 def recognises(head: Chunk) -> bool:
@@ -71,12 +69,12 @@ def read(chunk: Chunk, state: State) -> Batch:
     damaged = entries.lines.where(columns["message"].is_null())
     damaged = damaged.where(pc.match_substring(damaged.text, "duration: "))
     times = parse_times(stamps, chunk, "the time", state.get("times"), unit="epoch")
-    visits = stay(times, seconds, "end", rejects) | {"class": names}
+    visits = arrival_and_completion(times, seconds, "end", rejects) | {"class": names}
     failed = mask(pc.equal(columns["severity"], "ERROR"))
     nothing = chunk.final and not times.state
     notes = notes_that_apply([(nothing, _NO_DURATION), (mask(names.is_null()), _BARE), (len(names), _WAITS)])
     notes += notes_that_apply([(failed.any() and not nothing, _ERRORS)])
-    cut = () if state.get("times") else slow_tail(seconds[rejects.keep], _SETTING)
+    cut = () if state.get("times") else threshold_note(seconds[rejects.keep], _SETTING)
     device = DeviceFacts(chunk.options.device or DEVICE, resolution=times.resolution, partial=bool(cut))
     batch = batch_of(
         chunk,
@@ -90,7 +88,7 @@ def read(chunk: Chunk, state: State) -> Batch:
     )
     lost = rejects_without_text(damaged)
     lost.add(lost.keep, "the entry is cut short or damaged")
-    return replace(batch, rejects=pa.concat_tables([batch.rejects, lost.table()]).sort_by("line"))
+    return batch.with_rejects(lost.table())
 
 
 def _statements(
@@ -109,7 +107,7 @@ def _statements(
         zip(processes.fill_null("").to_pylist(), steps.to_pylist(), strict=True)
     ):
         name, so_far = unfinished.pop(process, (None, 0.0))
-        untimed = totals[row] != totals[row]
+        untimed = math.isnan(totals[row])
         names[row] = names[row] if step else name
         so_far = so_far if name == names[row] else 0.0
         totals[row] += so_far

@@ -7,7 +7,7 @@ import pyarrow.compute as pc
 
 from oplaws.readers.parsing.entries import Entries, entries_of
 from oplaws.readers.parsing.json_fields import unescaped, values_of
-from oplaws.readers.parsing.lines import Lines, head_lines, mask
+from oplaws.readers.parsing.lines import Lines, head_lines, mask, matches
 from oplaws.readers.protocol import Chunk
 
 HEAD_LINES = 500
@@ -47,7 +47,7 @@ def columns_of(chunk: Chunk, written_by: str) -> tuple[Entries, Columns]:
         columns["message"] = unescaped(pc.if_else(whole, columns["message"], None))
         return Entries(lines, len(lines), 0), columns
     if written_by == "csvlog":
-        entries = entries_of(chunk, mask(pc.match_substring_regex(lines.text, _CSV_OPENING)))
+        entries = entries_of(chunk, matches(lines.text, _CSV_OPENING))
         columns = _groups(entries.lines.text, _CSV_COLUMNS)
         quoted = pc.replace_substring(columns.pop("quoted"), '""', '"')
         return entries, columns | {"message": pc.binary_join_element_wise(quoted, columns["message"], "")}

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from oplaws.readers.parsing.lines import Lines, Rejects
+from oplaws.readers.parsing.lines import Lines, Rejects, null_if_empty
 from oplaws.readers.parsing.routes import LONGEST_ROUTE
 from oplaws.units import duration
 
@@ -68,22 +68,22 @@ def folded(statements: pa.Array, dialect: str) -> pa.Array:
     for pattern, replacement in _TIDYING:
         names = pc.replace_substring_regex(names, pattern, replacement)
     names = pc.utf8_slice_codeunits(names, 0, LONGEST_ROUTE)
-    return pc.if_else(pc.equal(names, ""), None, names).take(distinct.indices)
+    return null_if_empty(names).take(distinct.indices)
 
 
 def rejects_without_text(entries: Lines) -> Rejects:
-    """An account of entries that shows none of them."""
+    """Rejects that keep no text of their entries."""
     return Rejects(Lines(pa.repeat("(not shown, as it may hold literals)", len(entries)), entries.numbers))
 
 
-def slow_tail(seconds: np.ndarray, setting: str) -> tuple[str, ...]:
+def threshold_note(seconds: np.ndarray, setting: str) -> tuple[str, ...]:
     """A note, if the quickest statement is so slow that a threshold must have hidden the others."""
     if not len(seconds) or not _is_cut(np.sort(seconds)):
         return ()
     return (
-        f"No statement took less than {duration(float(seconds.min()))}, so a threshold has probably "
-        "cut the log to its slow tail. Throughput and utilization are then far too low, and response times "
-        f"too high. To log every statement, set {setting} = 0.",
+        f"No statement took less than {duration(float(seconds.min()))}, so the log probably has only "
+        "the statements above a threshold. Throughput and utilization are then far too low, and response "
+        f"times too high. To log every statement, set {setting} = 0.",
     )
 
 

@@ -77,11 +77,11 @@ class _Tables:
     def __init__(self, reports: Reports, state: State) -> None:
         self._reports, self._state = reports, state
         if not state:
-            self._forget()
+            self._reset()
 
     def begin_run(self) -> None:
         self._reports.begin_run()
-        self._forget()
+        self._reset()
 
     def stamp(self, moment: int | None, alone: bool) -> None:
         """Keep the time for the next report. On a line of its own it also ends the one before."""
@@ -104,7 +104,7 @@ class _Tables:
         elif not (header and header[0] != _CPU_LABEL and self._disk_row(line, words, text)):
             self._reports.reject(line, text)
 
-    def _forget(self) -> None:
+    def _reset(self) -> None:
         self._state.update(header=[], seen=[], parts={}, moment=None, prefixed=False, name=None, whole=False)
 
     def _begin_table(self, header: list[str], indent: int) -> None:
@@ -124,9 +124,7 @@ class _Tables:
         header, wrapped = state["header"], state["name"]
         name_first = header[0] in _DISK_LABELS
         state["name"] = None
-        if (
-            len(words) == 1 and name_first and wrapped is None
-        ):  # a long name pushes its values to the next line
+        if len(words) == 1 and name_first and wrapped is None:  # a long name's values are on the next line
             state["name"] = words[0]
             return True
         if wrapped is not None and len(words) == len(header) - 1:

@@ -13,7 +13,7 @@ from oplaws.errors import InputError
 from oplaws.readers.linux.sysstat.columns import table_of
 from oplaws.readers.linux.sysstat.rates import Header, Rates
 from oplaws.readers.linux.sysstat.samples import LEADING, Samples
-from oplaws.readers.parsing.lines import Lines, head_lines, mask
+from oplaws.readers.parsing.lines import Lines, head_lines, mask, matches
 from oplaws.readers.parsing.refusal import refuse_at_end
 from oplaws.readers.protocol import Batch, Chunk, Layout, State
 
@@ -70,8 +70,8 @@ def _as_exported(chunk: Chunk, state: State) -> Lines:
 
 def _tables(lines: Lines, state: State) -> Iterator[tuple[str, Lines]]:
     """Each distinct header's columns, with all the rows under it. The last header is kept in the state."""
-    is_header = mask(pc.match_substring_regex(lines.text, _HEADER))
-    is_row = ~is_header & ~mask(pc.match_substring_regex(lines.text, _NO_ROW))
+    is_header = matches(lines.text, _HEADER)
+    is_row = ~is_header & ~matches(lines.text, _NO_ROW)
     found = pc.replace_substring_regex(lines.text.filter(is_header), _HEADER, "").to_pylist()
     in_order = [state.get("columns", ""), *found]
     state["columns"] = in_order[-1]

@@ -56,7 +56,7 @@ def read(chunk: Chunk, state: State) -> Batch:
     for fresh, run in banner.runs(lines, state, rates):
         if fresh:
             state.update(header=[], CPU={}, DEV={})
-        for table, entries in _sort_lines(text, run, state, rates).items():
+        for table, entries in _entries_by_table(text, run, state, rates).items():
             moments = iter(banner.moments([e.stamp for e in entries if e.stamp], chunk, state, rates, table))
             timeline = _Timeline(table, state.setdefault(table, {}), text, rates)
             for entry in entries:
@@ -67,7 +67,7 @@ def read(chunk: Chunk, state: State) -> Batch:
     return rates.batch(state, len(lines))
 
 
-def _sort_lines(text: SarLines, run: slice, state: State, rates: Rates) -> dict[str, list[_Entry]]:
+def _entries_by_table(text: SarLines, run: slice, state: State, rates: Rates) -> dict[str, list[_Entry]]:
     entries: dict[str, list[_Entry]] = {table: [] for table in TABLES}
     header = tuple(state.get("header", ()))
     table = table_of(header)
@@ -124,7 +124,7 @@ class _Timeline:
         header, rows = sample.header, sample.rows
         if not sample.fits:
             self._text.reject(rows, "the row does not fit the header above it", sample.stamp)
-            self._disks.doubt(end)
+            self._disks.mark_unreadable(end)
         elif start is None:
             self._rates.notes.add(_SINCE_BOOT)
         else:

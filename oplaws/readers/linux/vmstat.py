@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from oplaws.errors import InputError
 from oplaws.readers.linux.sysstat.rates import ALL_CORES, Machine, Rates, Rows
 from oplaws.readers.linux.sysstat.reports import GAP_FACTOR
-from oplaws.readers.parsing.lines import Lines, head_lines, mask
+from oplaws.readers.parsing.lines import Lines, head_lines, mask, matches
 from oplaws.readers.parsing.times.timestamps import parse_times
 from oplaws.readers.protocol import Batch, Chunk, Layout, State
 from oplaws.units import NANOSECONDS
@@ -29,8 +29,8 @@ _SINCE_BOOT = (
     "A run needs two rows or more, as from: vmstat -t 10"
 )
 _NO_TIMES = (
-    "The vmstat log has no times, so each row is taken to last a second: utilization holds, but busy times "
-    "may not. Run vmstat with -t."
+    "The vmstat log has no times, so each row is taken to last a second: utilization is right, but busy "
+    "times may not be. Run vmstat with -t."
 )
 
 
@@ -42,15 +42,15 @@ def recognises(head: Chunk) -> bool:
 def read(chunk: Chunk, state: State) -> Batch:
     """An interval of the CPU for each row. A time may follow the row, as from -t, or be put before it."""
     lines, rates, state = Lines.of(chunk), Rates(chunk), dict(state)
-    headers = mask(pc.match_substring_regex(lines.text, _HEADER))
+    headers = matches(lines.text, _HEADER)
     if "columns" not in state and (first := next(iter(lines.text.filter(headers).to_pylist()), None)):
         found = re.search(_HEADER, first)
         state |= {"columns": found["columns"].split(), "zone": found["zone"]} if found else {}
     if "columns" not in state:
         if chunk.final:
-            raise InputError(f"{chunk.path}: there is no header of vmstat's. Log with: vmstat -t 10")
+            raise InputError(f"{chunk.path}: there is no vmstat header. Log with: vmstat -t 10")
         return Batch(held_back=len(chunk.data))
-    rows = lines.where(~headers & ~mask(pc.match_substring_regex(lines.text, _NOT_A_ROW)))
+    rows = lines.where(~headers & ~matches(lines.text, _NOT_A_ROW))
     numbers = rf"(?P<values>\d+(?: +\d+){{{len(state['columns']) - 1}}})"
     pattern = (
         rf"^(?P<before>(?:.*\d:\d\d\S*(?: [A-Z]+)?|\d{{10}}\S*)?)\s*{numbers}(?P<after>(?: +\d{{4}}-.*)?)\s*$"

@@ -6,8 +6,14 @@ import numpy as np
 import pyarrow.compute as pc
 
 from oplaws.facts import DeviceFacts, Facts
-from oplaws.readers.parsing.lines import Lines, Rejects, head_lines, mask, numbers
-from oplaws.readers.parsing.requests import TARGET, batch_of, notes_that_apply, outcomes, stay
+from oplaws.readers.parsing.lines import Lines, Rejects, head_lines, mask, matches, numbers
+from oplaws.readers.parsing.requests import (
+    TARGET,
+    arrival_and_completion,
+    batch_of,
+    notes_that_apply,
+    outcomes,
+)
 from oplaws.readers.parsing.times.timestamps import parse_times
 from oplaws.readers.protocol import Batch, Chunk, Layout, State
 
@@ -36,7 +42,7 @@ def read(chunk: Chunk, state: State) -> Batch:
     if not state and not chunk.final and chunk.data.count(b"\n") < LEAST_LINES:
         return Batch(held_back=len(chunk.data))
     every = Lines.of(chunk)
-    other = mask(pc.match_substring_regex(every.text, _OTHERS))
+    other = matches(every.text, _OTHERS)
     event, moment = pc.extract_regex(every.text.filter(other), _USER).flatten()
     change = np.zeros(len(every), np.int64)
     change[other] = mask(pc.equal(event, "START")).astype(np.int64) - mask(pc.equal(event, "END"))
@@ -46,12 +52,12 @@ def read(chunk: Chunk, state: State) -> Batch:
     lines = every.where(~other)
     name, start, end, status = pc.extract_regex(lines.text, _REQUEST).flatten()
     rejects = Rejects(lines)
-    rejects.add(status.is_null(), "the line is not a record of Gatling's")
+    rejects.add(status.is_null(), "the line is not a Gatling record")
     times = parse_times(start, chunk, "the start", unit="ms")
-    columns = stay(times, (numbers(end) - numbers(start)) / 1000, "start", rejects)
+    columns = arrival_and_completion(times, (numbers(end) - numbers(start)) / 1000, "start", rejects)
     columns |= {"class": name, "outcome": outcomes(mask(pc.equal(status, "KO")))}
     columns["users"] = np.where((users[~other] > 0) & (not open_load), users[~other], np.nan)
-    note = "Gatling's users arrive at a set rate and leave: the load is open, and they are no population."
+    note = "Gatling injects users at a set rate, so the load is open and the user count is not used."
     facts = Facts(notes=notes_that_apply([(open_load, note)]))
     device = DeviceFacts(chunk.options.device or TARGET, kind="client", resolution=1e-3)
     state = {"users": int(users[-1]) if len(users) else state.get("users", 0), "open": open_load}

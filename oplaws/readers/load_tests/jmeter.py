@@ -17,8 +17,14 @@ from oplaws.readers.load_tests.jmeter_samples import (
     top_level,
 )
 from oplaws.readers.parsing.csv_fields import HEAD_LINES, cells_of, header_of, rows_of
-from oplaws.readers.parsing.lines import Rejects, head_lines, mask, numbers
-from oplaws.readers.parsing.requests import TARGET, batch_of, notes_that_apply, reject_untimed, stay
+from oplaws.readers.parsing.lines import Rejects, head_lines, mask, matches, numbers
+from oplaws.readers.parsing.requests import (
+    TARGET,
+    arrival_and_completion,
+    batch_of,
+    notes_that_apply,
+    reject_untimed,
+)
 from oplaws.readers.parsing.times.timestamps import parse_times
 from oplaws.readers.protocol import Batch, Chunk, Layout, State
 
@@ -30,7 +36,15 @@ MILLISECOND = 1_000_000  # nanoseconds
 
 _REQUIRED = ("timeStamp", "elapsed")
 # One of these tells JMeter's header from a table's, as does its own spelling of timeStamp.
-_TELLING = ("responseCode", "threadName", "success", "allThreads", "grpThreads", "SampleCount", "ErrorCount")
+_DISTINCTIVE = (
+    "responseCode",
+    "threadName",
+    "success",
+    "allThreads",
+    "grpThreads",
+    "SampleCount",
+    "ErrorCount",
+)
 _OTHERS = ("label", "Hostname", "responseMessage", "dataType", "URL", "failureMessage")
 _UNUSED = ("bytes", "sentBytes", "Latency", "Connect", "IdleTime", "Filename", "Encoding")
 _SAVED_BY = {"timeStamp": "timestamp_format=ms", "elapsed": "time=true"}
@@ -44,7 +58,7 @@ _SETTING = "Run JMeter with -Jjmeter.save.saveservice."
 
 def recognises(head: Chunk) -> bool:
     """Whether a file opens with JMeter's header, or holds results of a kind that `read` refuses."""
-    if set(_TELLING) & set(header_of(head, _REQUIRED, _TELLING).get("header", ())):
+    if set(_DISTINCTIVE) & set(header_of(head, _REQUIRED, _DISTINCTIVE).get("header", ())):
         return True
     return bool(_own_header(head)) or any(
         _XML.search(line) or _HEADERLESS.match(line[:2000]) for line in head_lines(head, HEAD_LINES)
@@ -84,7 +98,7 @@ def read(chunk: Chunk, state: State) -> Batch:
             f"the threadName column. {_SETTING}thread_name=true."
         )
 
-    columns = stay(times, elapsed / 1000, _stamp(chunk, state), rejects)
+    columns = arrival_and_completion(times, elapsed / 1000, _stamp(chunk, state), rejects)
     if "open" not in state and rejects.keep.any():
         own = _samples(cells, times.nanoseconds // MILLISECOND, elapsed, rejects.keep)
         state["paced"] = "threadName" in cells and are_paced(own, chunk.options.stamp or state.get("stamp"))
@@ -101,7 +115,7 @@ def read(chunk: Chunk, state: State) -> Batch:
 def _own_header(chunk: Chunk) -> set[str]:
     """The names in the first line, if JMeter could have written them all and nothing else would have."""
     names = set(re.split(r"[,;\t|]", "".join(head_lines(chunk, 1))[:10_000].replace('"', "").strip()))
-    own = names <= {*_REQUIRED, *_TELLING, *_OTHERS, *_UNUSED}
+    own = names <= {*_REQUIRED, *_DISTINCTIVE, *_OTHERS, *_UNUSED}
     return names if own and len(names) > 1 and any(name[1:] != name[1:].lower() for name in names) else set()
 
 
@@ -110,7 +124,7 @@ def _stamp(chunk: Chunk, state: State) -> str:
 
 
 def _header(chunk: Chunk) -> State:
-    if header := header_of(chunk, _REQUIRED, _TELLING + _OTHERS):
+    if header := header_of(chunk, _REQUIRED, _DISTINCTIVE + _OTHERS):
         return header
     for name in (name for name in _REQUIRED if name not in (_own_header(chunk) or _REQUIRED)):
         latency = " Latency is only the time to the first byte." * (name == "elapsed")
@@ -143,7 +157,7 @@ def _transactions(cells: dict[str, pa.Array]) -> np.ndarray:
     """A transaction says so in its message. One that has no message has no URL and no type of data either."""
     found = np.zeros(len(cells["elapsed"]), bool)
     if "responseMessage" in cells:
-        found |= mask(pc.match_substring_regex(cells["responseMessage"], _TRANSACTION))
+        found |= matches(cells["responseMessage"], _TRANSACTION)
     if "URL" in cells and "dataType" in cells:
         signs = {"URL": "null", "dataType": "", "responseMessage": ""}
         found |= np.all([mask(pc.equal(cells[name], signs[name])) for name in signs.keys() & cells.keys()], 0)
@@ -163,7 +177,7 @@ def _samples(
 
 def _notes(chunk: Chunk, state: State) -> tuple[str, ...]:
     assumed = (
-        "JMeter's timeStamp is read as the start of a sample, as its shipped settings have it. If "
+        "JMeter's timeStamp is read as the start of a sample, which is JMeter's default. If "
         "sampleresult.timestamp.start is false, add --stamp end."
     )
     whole = "JMeter saved transactions without their samples, so each transaction counts as one request."
@@ -172,7 +186,7 @@ def _notes(chunk: Chunk, state: State) -> tuple[str, ...]:
         f"requests are missing. {_SETTING}subresults=true."
     )
     known, share = chunk.options.stamp or state.get("stamp"), state.get("transaction_share", 0)
-    rate = "JMeter made a thread for each arrival: the load is open, and its threads are no population."
+    rate = "JMeter made a thread for each arrival, so the load is open and the thread count is not used."
     paced = "Timers pace JMeter's threads, so its load is taken as a rate, and not as a number of users."
     rate = paced if state.get("paced") else rate
     notes = [(not known, assumed), (share == 1, whole), (0.5 < share < 1, partly), (state.get("open"), rate)]

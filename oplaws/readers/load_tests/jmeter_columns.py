@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from oplaws.readers.parsing.lines import mask, numbers
+from oplaws.readers.parsing.lines import extract, label_matches, mask, matches, null_if_empty, numbers
 from oplaws.readers.parsing.requests import labelled, outcomes
 from oplaws.records import SET_UP
 
@@ -19,11 +19,11 @@ Cells = dict[str, pa.Array]
 
 
 def is_open(cells: Cells) -> bool:
-    """Whether threads come and go with the arrivals, so that their number is no population."""
+    """Whether threads come and go with the arrivals, so that the load is open."""
     if not {"threadName", "allThreads"} <= cells.keys():
         return False
     threads, peak = cells["threadName"].unique(), np.nanmax(numbers(cells["allThreads"]), initial=0)
-    named = mask(pc.match_substring_regex(threads, _OPEN_GROUP)).any()
+    named = matches(threads, _OPEN_GROUP).any()
     return bool(named or (peak > 0 and len(threads) >= max(LEAST_THREADS, TURNOVER * peak)))
 
 
@@ -35,13 +35,10 @@ def described(cells: Cells, open_load: bool) -> dict[str, object]:
         columns["users"] = np.where(users > 0, users, np.nan)  # it is 0 where thread counts are not kept
     if "threadName" in cells:
         threads = cells["threadName"].dictionary_encode()
-        set_up = pc.match_substring_regex(threads.dictionary, _SET_UP_GROUP).take(threads.indices)
-        columns["left_out"] = labelled({SET_UP: mask(set_up)})
-        columns["instance"] = (
-            pc.extract_regex(threads.dictionary, _INJECTOR).flatten()[0].take(threads.indices)
-        )
+        columns["left_out"] = labelled({SET_UP: label_matches(threads, _SET_UP_GROUP)})
+        columns["instance"] = extract(threads.dictionary, _INJECTOR).take(threads.indices)
     if "Hostname" in cells:
-        hosts = pc.if_else(pc.equal(cells["Hostname"], ""), None, cells["Hostname"])
+        hosts = null_if_empty(cells["Hostname"])
         columns["instance"] = pc.coalesce(columns.get("instance", hosts), hosts)
     return columns
 
@@ -57,7 +54,7 @@ def _outcomes(cells: Cells) -> pa.Array | None:
     elif "ErrorCount" in cells:
         failed = numbers(cells["ErrorCount"]) > 0
     elif "responseCode" in cells:
-        failed = mask(pc.match_substring_regex(cells["responseCode"], r"^(?:[45]\d\d|Non HTTP.*)$"))
+        failed = matches(cells["responseCode"], r"^(?:[45]\d\d|Non HTTP.*)$")
     elif "failureMessage" in cells:
         failed = mask(pc.not_equal(cells["failureMessage"], ""))
     else:

@@ -1,4 +1,4 @@
-"""What JMeter's results do not say of themselves: which rows repeat others, and what their stamp is.
+"""Inferring which of JMeter's rows are sub-results, what the timestamp marks, and if timers pace threads.
 
 Both follow from one fact: a thread takes one sample at a time. Times here are in milliseconds.
 """
@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from oplaws.readers.parsing.lines import mask
+from oplaws.readers.parsing.lines import mask, matches
 
 SLACK = 1  # millisecond by which JMeter's rounded times can disagree
 REMEMBERED = 200  # samples whose sub-results may still open the next chunk
@@ -56,7 +56,7 @@ def named_after_another(labels: pa.Array) -> np.ndarray:
 
 def shown_stamp(samples: Samples) -> str | None:
     """The reading of the stamps, "start" or "end", that makes far fewer of a thread's samples overlap."""
-    urls = mask(pc.match_substring_regex(samples.labels, _URL))
+    urls = matches(samples.labels, _URL)
     own = ~named_after_another(samples.labels) & (~urls | urls.all())
     threads, stamps, elapsed = _codes(samples.threads)[own], samples.stamps[own], samples.elapsed[own]
     order = np.lexsort((stamps, threads))
@@ -121,7 +121,7 @@ def _sub_results(samples: Samples, stamp: str) -> np.ndarray:
     stems = _codes(pc.replace_substring_regex(names, _SUFFIX, ""))[codes]
     found = np.zeros(len(ends), bool)
     for pattern, groups in ((_SUFFIX, threads * len(names) + stems), (_URL, threads)):
-        if (named := mask(pc.match_substring_regex(names, pattern))[codes]).any():
+        if (named := matches(names, pattern)[codes]).any():
             reach = _latest_before(ends, groups)
             found |= named & (starts < reach) & (ends <= reach + SLACK)
     return found

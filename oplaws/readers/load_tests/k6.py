@@ -11,8 +11,15 @@ from oplaws.facts import DeviceFacts, Facts
 from oplaws.readers.load_tests.k6_load import is_open
 from oplaws.readers.parsing.csv_fields import cells_of, header_of
 from oplaws.readers.parsing.json_fields import unescaped, values_of
-from oplaws.readers.parsing.lines import HEAD_BYTES, Lines, Rejects, head_lines, mask, numbers
-from oplaws.readers.parsing.requests import TARGET, batch_of, labelled, notes_that_apply, outcomes, stay
+from oplaws.readers.parsing.lines import HEAD_BYTES, Lines, Rejects, head_lines, mask, matches, numbers
+from oplaws.readers.parsing.requests import (
+    TARGET,
+    arrival_and_completion,
+    batch_of,
+    labelled,
+    notes_that_apply,
+    outcomes,
+)
 from oplaws.readers.parsing.routes import routes
 from oplaws.readers.parsing.times.timestamps import parse_times
 from oplaws.readers.protocol import Batch, Chunk, Layout, State
@@ -67,7 +74,7 @@ def read(chunk: Chunk, state: State) -> Batch:
     rejects = Rejects(lines)
     rejects.add(~whole, "the line is cut short or damaged")
     rejects.keep &= request
-    columns = stay(times, values / 1000, "end", rejects) | _described(points)
+    columns = arrival_and_completion(times, values / 1000, "end", rejects) | _described(points)
     columns["users"] = np.where((users > 0) & (not state["open"]), users, np.nan)
     device = DeviceFacts(chunk.options.device or TARGET, kind="client", resolution=times.resolution)
     facts = Facts(clock=times.clock, notes=_notes(state["open"], dropped))
@@ -82,7 +89,7 @@ def _is_summary(chunk: Chunk) -> bool:
 def _form(chunk: Chunk) -> State:
     if _is_summary(chunk):
         raise InputError(
-            f"{chunk.path}: this is k6's end-of-test summary, which has no single requests. "
+            f"{chunk.path}: this is k6's end-of-test summary, with no individual requests. "
             "Run k6 with --out json=results.json.gz."
         )
     return _csv_header(chunk)
@@ -94,9 +101,9 @@ def _csv_header(chunk: Chunk) -> State:
 
 def _json_points(every: Lines) -> tuple[Lines, Points, np.ndarray]:
     """The lines of interest, their fields, and which of them are whole."""
-    whole = mask(pc.match_substring_regex(every.text, r"\}\s*$"))
-    chosen = mask(pc.match_substring_regex(every.text, rf'"metric"\s*:\s*"({_METRICS})"'))
-    chosen[chosen] = ~mask(pc.match_substring_regex(every.text.filter(chosen), r'"type"\s*:\s*"Metric"'))
+    whole = matches(every.text, r"\}\s*$")
+    chosen = matches(every.text, rf'"metric"\s*:\s*"({_METRICS})"')
+    chosen[chosen] = ~matches(every.text.filter(chosen), r'"type"\s*:\s*"Metric"')
     chosen |= ~whole & mask(pc.starts_with(every.text, "{"))
     lines = every.where(chosen)
     points = {key: values_of(lines.text, key) for key in ("metric", "time", "value", *_TAGS)}
@@ -126,12 +133,12 @@ def _described(points: Points) -> dict[str, object]:
     return {
         "class": pc.if_else(urls, route.cast(pa.string()), name),
         "outcome": outcomes(failed, status=status),
-        "left_out": labelled({SET_UP: mask(pc.match_substring_regex(points["group"], _SET_UP))}),
+        "left_out": labelled({SET_UP: matches(points["group"], _SET_UP)}),
     }
 
 
 def _notes(open_load: bool, dropped: np.ndarray) -> tuple[str, ...]:
-    rate = "k6 started iterations at a set rate: the load is open, and its virtual users are no population."
+    rate = "k6 started iterations at a set rate, so the load is open and the VU count is not used."
     short = (
         "k6 dropped some iterations, so the system got less load than the test asked for. "
         "Raise preAllocatedVUs or maxVUs."

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from oplaws.facts import DeviceFacts, Facts
 from oplaws.readers.parsing.csv_fields import cells_of, header_of
 from oplaws.readers.parsing.input_bounds import check_classes
-from oplaws.readers.parsing.lines import Lines, Rejects, line_offsets, mask, numbers
+from oplaws.readers.parsing.lines import Lines, Rejects, line_offsets, matches, numbers
 from oplaws.readers.parsing.refusal import NotALogError
 from oplaws.readers.parsing.requests import TARGET, notes_that_apply
 from oplaws.readers.parsing.routes import routes
@@ -25,12 +25,12 @@ LAYOUT: Layout = "stream"
 LONGEST_STEP = 120 * 10**9  # nanoseconds; a longer one lies between two tests
 
 _REQUIRED = ("Timestamp", "Name", "Total Request Count")
-_OTHERS = ("Type", "User Count", "Total Failure Count", "Total Average Response Time")
+_NUMBERS = ("Total Request Count", "Total Failure Count", "Total Average Response Time", "User Count")
 _SUMMARY = ("Type", "Name", "Request Count", "Average Response Time")
 _SUMS = ("completions", "failures", "response_seconds")
 
 _NO_REQUESTS = (
-    "Locust's history has totals for each second and no single requests, so it gives means but no "
+    "Locust's history has totals for each second and no individual requests, so it gives means but no "
     "percentiles. Requests that are still in flight are not in it."
 )
 _RESET = "Locust's totals were reset, or a new test began. The time since the snapshot before is left out."
@@ -44,16 +44,16 @@ def recognises(head: Chunk) -> bool:
 def read(chunk: Chunk, state: State) -> Batch:
     """An interval between each two snapshots, for each endpoint if they are listed."""
     state, every = dict(state) or _header(chunk), Lines.of(chunk)
-    closes = mask(pc.match_substring_regex(every.text, r'[,;\t]"?Aggregated"?[,;\t]'))
+    closes = matches(every.text, r'[,;\t]"?Aggregated"?[,;\t]')
     closes |= every.numbers <= state["header_line"]
     used = len(every) if chunk.final else int(np.flatnonzero(closes).max(initial=-1)) + 1
-    other = mask(pc.match_substring_regex(every.text, r"(?i)^\W*(?:timestamp|$)"))
+    other = matches(every.text, r"(?i)^\W*(?:timestamp|$)")
     rows = every.where(~other & (every.numbers > state["header_line"]) & (np.arange(len(every)) < used))
     cells, fits = cells_of(rows.text, state["header"], state["separator"])
     times = parse_times(cells["Timestamp"], chunk, "Timestamp", state.get("times"), unit="epoch")
     count, failures, mean, users = (
         numbers(cells[name], decimal_comma=True) if name in cells else np.full(len(rows), np.nan)
-        for name in ("Total Request Count", *_OTHERS[2:], "User Count")
+        for name in _NUMBERS
     )
     rejects = Rejects(rows)
     rejects.add(~fits, f"the row does not have the header's {len(state['header'])} columns")
@@ -79,7 +79,7 @@ def read(chunk: Chunk, state: State) -> Batch:
 
 
 def _header(chunk: Chunk) -> State:
-    if header := header_of(chunk, _REQUIRED, _OTHERS):
+    if header := header_of(chunk, _REQUIRED, ("Type", *_NUMBERS)):
         return header
     raise NotALogError(
         f"{chunk.path}: this is not Locust's history, and its end-of-test summary has no times. "

@@ -14,12 +14,12 @@ from oplaws.errors import InputError
 from oplaws.facts import DeviceFacts, Facts
 from oplaws.readers.parsing.lines import Lines, Rejects, head_lines, mask, numbers
 from oplaws.readers.parsing.requests import (
+    arrival_and_completion,
     batch_of,
     in_nanoseconds,
     notes_that_apply,
     outcomes,
     possible,
-    stay,
 )
 from oplaws.readers.parsing.template import Template, cut
 from oplaws.readers.parsing.times.timestamps import parse_times
@@ -64,10 +64,10 @@ def read(chunk: Chunk, state: State) -> Batch:
     lag = numbers(fields["lag"]) if "lag" in fields else np.zeros(len(latency))
     late = mask(pc.equal(fields["latency"], "skipped"))  # it missed --latency-limit, and was never sent
     times = parse_times(fields["seconds"], chunk, "the time", unit="s")
-    columns = stay(times, np.where(late, lag, latency) * MICROSECOND, "end", rejects)
+    columns = arrival_and_completion(times, np.where(late, lag, latency) * MICROSECOND, "end", rejects)
     columns = {name: moments + in_nanoseconds(part * MICROSECOND) for name, moments in columns.items()}
     if not state and rejects.keep.any():
-        state = _first_sight(width, fields, columns, lag, rejects.keep, int(failed.sum()))
+        state = _initial_state(width, fields, columns, lag, rejects.keep, int(failed.sum()))
     if state.get("open"):
         rejects.add(~possible(lag * MICROSECOND) | (lag > latency), "the schedule lag exceeds the latency")
         columns["start"] = pa.array(columns["arrival"] + in_nanoseconds(lag * MICROSECOND), mask=late)
@@ -97,7 +97,7 @@ def _width(chunk: Chunk) -> int:
     return max(sorted(set(widths)), key=widths.count, default=min(_FORMS))
 
 
-def _first_sight(
+def _initial_state(
     width: int,
     fields: dict[str, pa.Array],
     columns: dict[str, np.ndarray],

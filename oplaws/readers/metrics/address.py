@@ -70,7 +70,8 @@ def address(source: str, options: ReadOptions) -> Address:
         headers |= dict.fromkeys(_TENANT_HEADERS, tenant)
     if not all(value.isascii() and value.isprintable() for value in headers.values()):
         raise UsageError(f"{name(source)}: the token or the tenant has a character that no header can hold.")
-    files = {each: path for each in ("ca_file", "cert_file", "key_file") if (path := _setting(options, each))}
+    paths = {each: _setting(options, each) for each in ("ca_file", "cert_file", "key_file")}
+    files = {each: os.path.expanduser(path) for each, path in paths.items() if path}
     for setting, path in files.items():
         _contents(path, setting)
     timeout = parse_duration(_setting(options, "timeout") or TIMEOUT, f"{ENVIRONMENT}TIMEOUT") or TIMEOUT
@@ -118,7 +119,7 @@ def _secret(options: ReadOptions, setting: str) -> str:
 def _contents(path: str, setting: str) -> str:
     """The path is not shown: a secret is easily given in place of its file."""
     try:
-        return Path(path).expanduser().read_text("utf-8-sig", errors="replace")
+        return Path(os.path.expanduser(path)).read_text("utf-8-sig", errors="replace")
     except (OSError, ValueError) as error:
         cause = getattr(error, "strerror", None) or "not a path"
         raise UsageError(

@@ -79,10 +79,9 @@ class Client:
                 return parse(self._reply(f"{self._address.url}/api/v1/{path}", parameters))
             except (_Transient, ValueError) as error:
                 if pause is None:
-                    mend = " Mend the store that it names, and run again." * isinstance(
-                        error, PartialAnswerError
-                    )
-                    raise self._error(f"{error}, in each of {len(PAUSES) + 1} tries.{mend}") from None
+                    partial = isinstance(error, PartialAnswerError)
+                    cure = " Fix the backend that it names, and run again." if partial else ""
+                    raise self._error(f"{error}, in each of {len(PAUSES) + 1} tries.{cure}") from None
                 time.sleep(min(max(pause, getattr(error, "pause", 0)), LONGEST_PAUSE))
         raise AssertionError
 

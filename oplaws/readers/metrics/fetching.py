@@ -127,9 +127,8 @@ def _nothing(inventory: Inventory, options: ReadOptions, period: Period) -> str:
     now = time.time_ns()
     start, end = (period.start or 0) // MILLISECOND, min(period.end or now, now) // MILLISECOND
     where = f" that match {' '.join(options.match)}" * bool(options.match)
-    where += f" from {iso(period.start)}" * bool(period.start) + f" up to {iso(period.end)}" * bool(
-        period.end
-    )
+    where += f" from {iso(period.start)}" if period.start else ""
+    where += f" up to {iso(period.end)}" if period.end else ""
     if names := inventory.examples(start, end):
         return (
             f"no preset knows any of its metrics{where}, such as {printable(listed(names))}. Describe them "

@@ -68,7 +68,7 @@ class Formula:
 
 @dataclass(frozen=True, eq=False)
 class Preset:
-    """One exporter's account of one kind of device. `docs/prometheus-presets.md` explains each key."""
+    """One exporter's metrics for a device. `docs/reference/prometheus-presets.md` explains each key."""
 
     name: str
     templates: Mapping[str, str]
@@ -106,7 +106,7 @@ class Preset:
 
 
 def load(own: Iterable[str | None] = ()) -> list[Preset]:
-    """The user's presets, from the texts of their files, and then the shipped ones that they leave be."""
+    """The user's presets, from the texts of their files, and then the shipped ones not overridden."""
     shipped = _parsed(files(__package__).joinpath("presets.toml").read_text("utf-8"))
     theirs = {name: preset for text in own if text for name, preset in _parsed(text).items()}
     kept = {name: preset for name, preset in shipped.items() if name not in theirs}
@@ -116,12 +116,11 @@ def load(own: Iterable[str | None] = ()) -> list[Preset]:
 def unknown_latencies(metrics: Iterable[str]) -> str:
     """A sentence on any of these metrics that may time requests, for when no preset found one."""
     names = sorted(found[1] for metric in metrics if (found := _LATENCY.fullmatch(metric)))
+    if not names:
+        return ""
     return (
         f"No preset found any requests, but {printable(listed(names))} may time them. To use one, write "
-        "[NAME] "
-        f'and histogram = "{printable(names[0])}" as two lines of a file, and give that as --presets.'
-        if names
-        else ""
+        f'[NAME] and histogram = "{printable(names[0])}" as two lines of a file, and give that as --presets.'
     )
 
 
@@ -149,9 +148,9 @@ def _preset(name: str, table: dict[str, Any]) -> Preset:
         key: tuple(_formula(key, each) for each in _listed(table[key])) for key in QUANTITIES if key in table
     }
     histogram = parse_selector(table["histogram"]) if "histogram" in table else None
-    for key, suffix in (("completions", "_count"), ("response_seconds", "_sum")) if histogram else ():
-        assert histogram
-        quantities.setdefault(key, (Formula((("+", histogram.with_suffix(suffix)),)),))
+    if histogram:
+        for key, suffix in (("completions", "_count"), ("response_seconds", "_sum")):
+            quantities.setdefault(key, (Formula((("+", histogram.with_suffix(suffix)),)),))
     if not quantities.keys() & {"arrivals", "completions", "busy", *OCCUPANCIES}:
         raise ValueError("it measures nothing. Give it a histogram, completions or busy")
     return Preset(

@@ -45,8 +45,7 @@ def in_slices(
                 if stop - start <= SHORTEST_SLICE and (failures := failures + 1) > 1:
                     raise InputError(
                         f"{error} That was for only {SHORTEST_SLICE // 1000} s of {selector.metric}. Choose "
-                        "fewer "
-                        """series, like --match 'namespace="shop"', or try when the server is less busy."""
+                        """fewer series, like --match 'namespace="shop"', or try again at a quiet time."""
                     ) from None
                 length = longest = min(longest, max((stop - start) // 2, SHORTEST_SLICE))
                 left, most_asked = [*left, (start, stop)], 1

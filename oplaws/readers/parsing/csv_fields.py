@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from oplaws.readers.parsing.lines import Lines, head_lines, line_offsets, mask
+from oplaws.readers.parsing.lines import Lines, head_lines, line_offsets, mask, matches
 from oplaws.readers.parsing.scanner import Scanner
 from oplaws.readers.protocol import Chunk, State
 
@@ -46,7 +46,7 @@ def rows_of(chunk: Chunk, opening: str) -> tuple[Lines, int, int]:
     quotes = np.searchsorted(np.flatnonzero(np.frombuffer(chunk.data, np.uint8) == ord('"')), offsets)
     if not (quotes % 2).any():
         return lines, len(lines), 0
-    opens = mask(pc.match_substring_regex(lines.text, opening))
+    opens = matches(lines.text, opening)
     opener = np.maximum.accumulate(np.where(opens, np.arange(len(lines)), 0))
     firsts = np.flatnonzero((quotes[:-1] - quotes[opener]) % 2 == 0)
     unfinished = not chunk.final and (quotes[-1] - quotes[firsts[-1]]) % 2

@@ -16,11 +16,11 @@ _NEXT = re.compile(r"\s*(.?)", re.S)
 class Cursor:
     """A place in a file's JSON. At each step of an iterator, the caller must use up one value."""
 
-    def __init__(self, chunk: Chunk, cure: str) -> None:
+    def __init__(self, chunk: Chunk, cure: str, decoder: json.JSONDecoder = DECODER) -> None:
         """`cure` ends the message about a damaged file."""
         check_nesting(chunk.data, chunk.path)
         self._text, self._at = chunk.data.decode(), 0
-        self._path, self._cure = chunk.path, cure
+        self._path, self._cure, self._decoder = chunk.path, cure, decoder
 
     def peek(self) -> str:
         """The first character of the next value, or nothing at the end."""
@@ -30,10 +30,10 @@ class Cursor:
         return found[1]
 
     def value(self) -> Any:
-        """The next value whole, with its numbers as text."""
+        """The next value whole. By default its numbers are text."""
         self.peek()
         try:
-            value, self._at = DECODER.raw_decode(self._text, self._at)
+            value, self._at = self._decoder.raw_decode(self._text, self._at)
         except (json.JSONDecodeError, RecursionError) as error:
             raise self._damaged(error) from None
         return value

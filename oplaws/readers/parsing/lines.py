@@ -1,4 +1,4 @@
-"""A chunk's lines as columns, and the account of those that could not be used."""
+"""A chunk's lines as columns, the rejects among them, and functions on columns of text."""
 
 from dataclasses import dataclass
 from typing import TypeAlias
@@ -94,6 +94,32 @@ def mask(values: np.ndarray | Column) -> np.ndarray:
     if isinstance(values, np.ndarray):
         return values
     return np.asarray(values.fill_null(False) if values.null_count else values, dtype=bool)
+
+
+def matches(text: Column, pattern: str) -> np.ndarray:
+    """Whether a regular expression is found in each value, with false for null."""
+    return mask(pc.match_substring_regex(text, pattern))
+
+
+def label_matches(labels: pa.Array, pattern: str) -> np.ndarray:
+    """Like `matches`, and faster where there are few distinct values."""
+    distinct = labels.dictionary_encode()
+    return mask(pc.match_substring_regex(distinct.dictionary, pattern).take(distinct.indices))
+
+
+def extract(text: pa.Array, pattern: str) -> pa.Array:
+    """What a regular expression's one named group matches in each value, or null."""
+    return pc.extract_regex(text, pattern).flatten()[0]
+
+
+def null_if_empty(text: pa.Array) -> pa.Array:
+    """The same text, with null in place of the empty string."""
+    return pc.if_else(pc.equal(text, ""), None, text)
+
+
+def joined(lines: pa.Array) -> pa.Buffer:
+    """The lines as one text, with a newline between each two."""
+    return pc.binary_join(pa.ListArray.from_arrays([0, len(lines)], lines), "\n")[0].as_buffer()
 
 
 def flat(values: Column) -> pa.Array:

@@ -5,7 +5,7 @@ from oplaws.readers.protocol import Batch, Chunk, State
 
 
 class NotALogError(InputError):
-    """A file is of no kind that can be read, as against a log with a fault in it."""
+    """A file is of no kind that can be read, as opposed to a log with a fault in it."""
 
 
 def refuse_at_end(chunk: Chunk, state: State, why: str) -> Batch:

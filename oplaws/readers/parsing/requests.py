@@ -40,7 +40,7 @@ def reject_untimed(times: Times, seconds: np.ndarray, rejects: Rejects) -> None:
     rejects.add(~possible(seconds), "the duration is negative, or over a year")
 
 
-def stay(times: Times, seconds: np.ndarray, stamp: str, rejects: Rejects) -> dict[str, Any]:
+def arrival_and_completion(times: Times, seconds: np.ndarray, stamp: str, rejects: Rejects) -> dict[str, Any]:
     """Arrivals and completions, of which `stamp` names the one logged. Untimed lines are rejected."""
     reject_untimed(times, seconds, rejects)
     length = in_nanoseconds(seconds)

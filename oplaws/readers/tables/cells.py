@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from oplaws.readers.parsing.lines import Lines, Rejects, line_offsets, mask
+from oplaws.readers.parsing.lines import Lines, Rejects, line_offsets, matches
 from oplaws.readers.protocol import Chunk
 from oplaws.readers.tables.dialect import SPACES, Dialect
 
@@ -31,8 +31,8 @@ def whole_rows(chunk: Chunk, delimiter: str) -> Rows:
         return Rows(lines, 0, 0)
     odd = np.flatnonzero(pc.count_substring(lines.text, '"').to_numpy() % 2)
     mark = re.escape(delimiter)
-    opens = mask(pc.match_substring_regex(lines.text.take(odd), rf'(^|{mark}) *"([^"]|"")*$'))
-    closes = mask(pc.match_substring_regex(lines.text.take(odd), rf'^([^"]|"")*" *({mark}|$)'))
+    opens = matches(lines.text.take(odd), rf'(^|{mark}) *"([^"]|"")*$')
+    closes = matches(lines.text.take(odd), rf'^([^"]|"")*" *({mark}|$)')
     joined, end, taken = np.zeros(len(lines), bool), len(lines), -1
     for n in np.flatnonzero(opens).tolist():
         if n == taken:

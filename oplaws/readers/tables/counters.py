@@ -21,7 +21,7 @@ MOST_SHORT_SHARE = 0.2  # of the steps between rows that are evenly spaced
 
 
 def read_busy_periods(sheet: Sheet) -> Found:
-    """Spells of work, each by one server."""
+    """Busy periods, each of one server."""
     start = sheet.times("start", required=True)
     end = sheet.times("completion", after=start, required=True)
     sheet.reject(end.nanoseconds < start.nanoseconds, "the end is before the start")
@@ -75,7 +75,7 @@ def read_counters(sheet: Sheet) -> Found:
     if "utilization" in rates and "servers" not in sheet:
         devices = [replace(device, servers=1) for device in devices]
         sheet.notes.append(
-            f"{sheet.roles['utilization']} does not say of how many servers, so each device counts as one. "
+            f"{sheet.roles['utilization']} has no server count, so each device counts as one server. "
             "For true service times, give --servers."
         )
     return {"intervals": sheet.table("intervals", columns)}, devices
@@ -85,7 +85,7 @@ def _note_vague_headers(sheet: Sheet) -> None:
     busy, count = sheet.roles.get("busy_time", ""), sheet.roles.get("completions", "")
     if busy.lower() == "busy":
         sheet.notes.append(
-            f"{busy} is taken as a time. If it is a share or a percentage, add "
+            f"{busy} is taken as a time. If it is a fraction or a percentage, add "
             f"{column_option('utilization', busy)}."
         )
     if count.lower() == "count":

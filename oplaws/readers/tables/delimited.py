@@ -15,13 +15,13 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from oplaws.errors import InputError
-from oplaws.readers.parsing.lines import Column, Lines, flat, head_lines, line_offsets, mask
+from oplaws.readers.parsing.lines import Column, Lines, flat, head_lines, line_offsets, mask, matches
 from oplaws.readers.parsing.times.timestamps import iso_type
 from oplaws.readers.protocol import REJECTS, Batch, Chunk, Layout, State
 from oplaws.readers.tables.cells import split_cells, whole_rows
 from oplaws.readers.tables.dialect import SPACES, Dialect, find_dialect, header_cells, likeliest_dialect
 from oplaws.readers.tables.numerals import decimal_mark, without_groups
-from oplaws.readers.tables.read import is_too_soon, plan, read_table, what_is_missing
+from oplaws.readers.tables.read import needs_more_rows, plan, read_table, what_is_missing
 from oplaws.readers.tables.roles import COUNTERS, LENGTHS, MOMENTS, Roles, assign, score
 from oplaws.records import LABEL
 
@@ -35,9 +35,8 @@ MOST_SUMMARY_ROWS = 3
 SUMMARY_LINES = 100  # at the end of a chunk, among which those rows are looked for
 
 _LABELS = {"device", "class", "host", "server", "event", "outcome"}
-_NUMERIC = {*MOMENTS, *LENGTHS, *COUNTERS, "throughput", "weight", "servers", "servers_held", "users"} - {
-    "date"
-}
+_AMOUNTS = {"throughput", "weight", "servers", "servers_held", "users"}
+_NUMERIC = {*MOMENTS, *LENGTHS, *COUNTERS, *_AMOUNTS} - {"date"}
 _NUMBER_TYPES = (
     (r"\d{13,19}", pa.int64()),
     (r"\d{1,10}(\.\d{1,6})?|\d{1,6}(\.\d+)?(e-\d+)?", pa.float64()),  # as many digits as a float holds
@@ -76,7 +75,7 @@ def read(chunk: Chunk, state: State) -> Batch:
     dialect, opening = Dialect(**state["dialect"]) if state else None, 0
     if dialect is None:
         dialect = find_dialect(chunk) or likeliest_dialect(chunk)
-        if is_too_soon(chunk, dialect.headers, state):
+        if needs_more_rows(chunk, dialect.headers, state):
             return Batch(held_back=len(chunk.data))
         opening = dialect.lines
         chunk = replace(chunk, data=_after_lines(chunk.data, opening), first_line=chunk.first_line + opening)
@@ -85,13 +84,13 @@ def read(chunk: Chunk, state: State) -> Batch:
 
     if (clean := _clean_cells(chunk, dialect, roles, state)) is not None:
         batch = _read_cells(clean, lambda: Lines.of(chunk), dialect, roles, chunk, state)
-        return _excusing(batch, REJECTS.empty_table(), opening, dialect, chunk)
+        return _skip_non_records(batch, REJECTS.empty_table(), opening, dialect, chunk)
     rows = whole_rows(chunk, dialect.delimiter)
     body = _without_summary(rows.lines)
     cells, lines, ragged = split_cells(body, dialect, list(roles.values()))
     batch = _read_cells(cells, lambda: lines, dialect, roles, chunk, state)
     skipped = opening + rows.continuations + len(rows.lines) - len(body)
-    return replace(_excusing(batch, ragged, skipped, dialect, chunk), held_back=rows.held_back)
+    return replace(_skip_non_records(batch, ragged, skipped, dialect, chunk), held_back=rows.held_back)
 
 
 def _after_lines(data: bytes, count: int) -> bytes:
@@ -185,20 +184,20 @@ def _parse(data: bytes, dialect: Dialect, types: dict[str, pa.DataType]) -> pa.T
 def _without_summary(lines: Lines) -> Lines:
     """Leave out closing rows of totals, whose sums could pass for a record."""
     tail = lines.text[-SUMMARY_LINES:]
-    summary = mask(pc.match_substring_regex(tail, _SUMMARY))
-    closing = summary.any() and mask(pc.match_substring_regex(tail, _NO_RECORD))[summary.argmax() :].all()
+    summary = matches(tail, _SUMMARY)
+    closing = summary.any() and matches(tail, _NO_RECORD)[summary.argmax() :].all()
     if not closing or summary.sum() > MOST_SUMMARY_ROWS:  # a device or a class may be called `total`
         return lines
     keep = np.ones(len(lines), bool)
-    keep[-len(tail) :] = ~summary | mask(pc.match_substring_regex(tail, r"\d:\d"))
+    keep[-len(tail) :] = ~summary | matches(tail, r"\d:\d")
     return lines.where(keep)
 
 
-def _excusing(batch: Batch, ragged: pa.Table, skipped: int, dialect: Dialect, chunk: Chunk) -> Batch:
+def _skip_non_records(batch: Batch, ragged: pa.Table, skipped: int, dialect: Dialect, chunk: Chunk) -> Batch:
     """Count as skipped the rejects that never were records: empty rows, comments and repeated headers."""
     rejects = pa.concat_tables([batch.rejects, ragged]).sort_by("line")
-    excused = mask(pc.match_substring_regex(rejects["text"], _NO_RECORD)).copy()
-    wordy = rejects["text"].filter(~excused & ~mask(pc.match_substring_regex(rejects["text"], r"\d\d")))
+    excused = matches(rejects["text"], _NO_RECORD).copy()
+    wordy = rejects["text"].filter(~excused & ~matches(rejects["text"], r"\d\d"))
     ours = [header.casefold() for header in dialect.headers]
     for text in wordy.unique()[:MOST_HEADERS].to_pylist():
         cells, same = header_cells(text.casefold(), dialect.delimiter), mask(pc.equal(rejects["text"], text))

@@ -36,8 +36,8 @@ def refuse_dates(
         and parse_times(clocks.filter(unreadable)[:1], chunk, header).known.all()
     ):
         raise InputError(
-            f"{chunk.path}: {header} holds {dates.filter(unreadable)[0].as_py()!r:.80}, which is not a date "
-            f"that can be read unaided. {date_advice(clocks, dates, chunk)}"
+            f"{chunk.path}: {header} holds {dates.filter(unreadable)[0].as_py()!r:.80}, which is not a "
+            f"recognised date format. {date_advice(clocks, dates, chunk)}"
         )
 
 

@@ -12,17 +12,26 @@ RUNS_NOTE = (
 )
 
 
-def as_visits(rows: list[Any]) -> tuple[list[Row | None], tuple[str, ...]] | None:
-    """Rows under the usual headers, with None for each that did no work; or None if they are not GitHub's."""
-    if not rows or not all(isinstance(row, dict) for row in rows):
-        return None
-    plain = [{re.sub(r"(?<=[a-z])(?=[A-Z])", "_", key).lower(): row[key] for key in row} for row in rows]
-    keys = plain[0].keys()
+def kind_of(row: Any) -> str | None:
+    """`jobs` or `runs`, if a table's first row is one of GitHub's."""
+    keys = _snake_case(row).keys() if isinstance(row, dict) else set()
     if {"run_id", "conclusion", "started_at", "completed_at"} <= keys:
-        return [_job(row) for row in plain], ()
+        return "jobs"
     if {"conclusion", "created_at", "updated_at"} <= keys and "completed_at" not in keys:
-        return [_run(row) for row in plain], (RUNS_NOTE,)
+        return "runs"
     return None
+
+
+def as_visit(row: Any, kind: str, device: str | None) -> Any:
+    """A row under the usual headers, or None if it did no work. What is not an object is left as it is."""
+    if not isinstance(row, dict):
+        return row
+    visit = (_job if kind == "jobs" else _run)(_snake_case(row))
+    return visit | {"device": device} if visit and device else visit
+
+
+def _snake_case(row: Row) -> Row:
+    return {re.sub(r"(?<=[a-z])(?=[A-Z])", "_", key).lower(): value for key, value in row.items()}
 
 
 def _run(row: Mapping[str, Any]) -> Row | None:

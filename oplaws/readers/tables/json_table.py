@@ -5,12 +5,13 @@ A reject's line is its row's number.
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import chain, islice
 from typing import Any
 
 from oplaws.errors import InputError
-from oplaws.readers.parsing.input_bounds import check_nesting
+from oplaws.readers.parsing.json_cursor import Cursor
 from oplaws.readers.protocol import Batch, Chunk, Layout, State
 from oplaws.readers.tables import github_actions, jsonl
 from oplaws.readers.tables.roles import score
@@ -19,6 +20,7 @@ NAME = "json"
 LAYOUT: Layout = "document"
 
 OPENING_BYTES = 1 << 14
+BLOCK_BYTES = 1 << 23  # of rows that are read together
 _DEEPEST = 3  # keys that lead to the rows, as in data.result.items
 
 _COLUMN = rb'"([^"]{1,100})"\s*:\s*\{\s*"\d+"\s*:'
@@ -50,50 +52,61 @@ def recognises(head: Chunk) -> bool:
 
 def read(chunk: Chunk, state: State) -> Batch:
     """The records in a whole file, which are read as JSON Lines are."""
-    check_nesting(chunk.data, chunk.path)
-    try:
-        rows = [row for page in _pages(chunk.data.decode()) for row in _rows(page)]
-    except json.JSONDecodeError as error:
-        raise InputError(
-            f"{chunk.path}: the JSON is damaged or cut short ({error}). Save the table again."
-        ) from None
-    except (ValueError, TypeError, KeyError, AttributeError):
-        raise InputError(
-            f"{chunk.path}: the JSON is not a table. Save it as an array with an object for each row."
-        ) from None
-    if chunk.options.column or not (known := github_actions.as_visits(rows)):
-        return _read_rows(rows, chunk)
-    visits, notes = known
-    if device := chunk.options.device:
-        visits = [row and row | {"device": device} for row in visits]
+    rows = _rows(chunk)
+    first = list(islice(rows, 1))
+    kind = github_actions.kind_of(first[0]) if first and not chunk.options.column else None
+    if kind is None:
+        return _read_rows(chain(first, rows), chunk)
+    visits = (github_actions.as_visit(row, kind, chunk.options.device) for row in chain(first, rows))
     batch = _read_rows(visits, chunk)
     # A later export shows the same job further along.
-    has_ids = all(row["job"] is not None for row in visits if row)
-    tables = {"snapshots" if has_ids else name: table for name, table in batch.tables.items()}
-    return replace(batch, tables=tables, facts=replace(batch.facts, notes=(*batch.facts.notes, *notes)))
+    tables = {name if table["job"].null_count else "snapshots": table for name, table in batch.tables.items()}
+    batch = replace(batch, tables=tables)
+    return batch.with_notes(github_actions.RUNS_NOTE) if kind == "runs" else batch
 
 
-def _read_rows(rows: list[Any], chunk: Chunk) -> Batch:
-    data = "".join(f"{'' if row is None else json.dumps(row)}\n" for row in rows).encode()
-    return replace(jsonl.read(replace(chunk, data=data), {}), state={})
+def _read_rows(rows: Iterable[Any], chunk: Chunk) -> Batch:
+    """A block of rows at a time, so that memory holds little more than the file and its records."""
+    batches, lines, size = [Batch()], [], 0
+
+    def read_block() -> None:
+        nonlocal chunk, size
+        batches.append(jsonl.read(replace(chunk, data="".join(lines).encode()), batches[-1].state))
+        chunk, size = replace(chunk, first_line=chunk.first_line + len(lines)), 0
+        lines.clear()
+
+    for row in rows:
+        lines.append("\n" if row is None else f"{json.dumps(row)}\n")
+        if (size := size + len(lines[-1])) >= BLOCK_BYTES:
+            read_block()
+    read_block()
+    return Batch.concat(batches[1:])
 
 
 def _names(data: bytes) -> list[str]:
     return [name.decode(errors="replace") for name in set(re.findall(rb'"([^"]*)"', data))]
 
 
-def _pages(text: str) -> Iterator[Any]:
-    """The values one after another, as a client writes them when it follows an API's pages."""
-    decoder, blanks, at = json.JSONDecoder(parse_float=str), re.compile(r"\S|\Z"), 0
-    while (found := blanks.search(text, at)) and found[0]:
-        page, at = decoder.raw_decode(text, found.start())
-        yield page
+def _rows(chunk: Chunk) -> Iterator[Any]:
+    """Those of each value in the file: a client that follows an API's pages writes one after another."""
+    cursor = Cursor(chunk, "Save the table again.", json.JSONDecoder(parse_float=str))
+    try:
+        while opening := cursor.peek():
+            if opening != "[":
+                yield from _rows_of_object(cursor.value())
+                continue
+            for item in (cursor.value() for _ in cursor.items()):
+                counted = isinstance(item, dict) and "total_count" in item
+                is_page = counted and not score(list(item), chunk.options.column)
+                yield from _longest_list(item) if is_page else (item,)
+    except (ValueError, TypeError, KeyError, AttributeError):
+        raise InputError(
+            f"{chunk.path}: the JSON is not a table. Save it as an array with an object for each row."
+        ) from None
 
 
-def _rows(table: Any) -> list[Any]:
-    if isinstance(table, list):
-        are_pages = table and all(isinstance(page, dict) and "total_count" in page for page in table)
-        return [row for page in table for row in _longest_list(page)] if are_pages else table
+def _rows_of_object(table: Any) -> list[Any]:
+    """One of pandas's layouts, or an API's page."""
     if "data" in table and "schema" in table:
         return list(table["data"])
     if "data" in table and "columns" in table:

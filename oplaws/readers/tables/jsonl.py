@@ -11,9 +11,9 @@ import pyarrow.compute as pc
 import pyarrow.json
 
 from oplaws.readers.parsing.input_bounds import check_nesting
-from oplaws.readers.parsing.lines import Column, Lines, Rejects, head_lines, mask
+from oplaws.readers.parsing.lines import Column, Lines, Rejects, head_lines, joined, matches
 from oplaws.readers.protocol import Batch, Chunk, Layout, State
-from oplaws.readers.tables.read import is_too_soon, plan, read_table
+from oplaws.readers.tables.read import needs_more_rows, plan, read_table
 from oplaws.readers.tables.roles import meaning, score
 
 NAME = "jsonl"
@@ -34,9 +34,9 @@ def read(chunk: Chunk, state: State) -> Batch:
     """The records in the objects. A key that a line lacks is an empty cell."""
     check_nesting(chunk.data, chunk.path)
     every = Lines.of(chunk)
-    lines = every.where(~mask(pc.match_substring_regex(every.text, _NO_RECORD)))
+    lines = every.where(~matches(every.text, _NO_RECORD))
     rejects = Rejects(lines)
-    rejects.add(~mask(pc.match_substring_regex(lines.text, r"^\s*\{.*\}\s*$")), "it is not a JSON object")
+    rejects.add(~matches(lines.text, r"^\s*\{.*\}\s*$"), "it is not a JSON object")
     cells = _by_arrow(lines.where(rejects.keep))
     if cells is None:
         objects = [_object(line) for line in lines.text.to_pylist()]
@@ -47,14 +47,13 @@ def read(chunk: Chunk, state: State) -> Batch:
         return Batch(rejects=rejects.table(), skipped=skipped, state=state)
 
     headers = list(dict.fromkeys([*state.get("headers", []), *cells]))[:MOST_KEYS]
-    if is_too_soon(chunk, headers, state):
+    if needs_more_rows(chunk, headers, state):
         return Batch(held_back=len(chunk.data))
     used = list(plan(headers, chunk)[0].values())
     cells = {name: cells.get(name, pa.nulls(len(lines))) for name in used}
     batch = read_table(headers, cells, lambda: lines, chunk, state.get("table", {}))
     return replace(
-        batch,
-        rejects=pa.concat_tables([rejects.table(), batch.rejects]).sort_by("line"),
+        batch.with_rejects(rejects.table()),
         skipped=skipped,
         state={"headers": sorted(used), "table": batch.state},
     )
@@ -64,8 +63,7 @@ def _by_arrow(lines: Lines) -> dict[str, Column] | None:
     """The columns, if each line is one object and each key's values are of one type."""
     if not len(lines):
         return {}
-    rows = pa.ListArray.from_arrays([0, len(lines)], lines.text)
-    data = pc.binary_join(rows, "\n")[0].as_buffer()
+    data = joined(lines.text)
     block = max(_BLOCK, pc.max(pc.binary_length(lines.text)).as_py() + 1)
 
     def parse(text_keys: list[str]) -> pa.Table:

@@ -25,7 +25,7 @@ def read_load_steps(sheet: Sheet) -> Found:
     sheet.clock = "none"
     sheet.notes.append(
         f"Each row is taken as one step of a load test, with {sheet.roles['users']} as its concurrency and "
-        f"{sheet.roles['throughput']} as its completions in a second."
+        f"{sheet.roles['throughput']} as its completions per second."
     )
     devices = [replace(device, kind="client") for device in sheet.devices(columns)]
     return {"intervals": sheet.table("intervals", columns)}, devices

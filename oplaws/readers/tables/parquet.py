@@ -9,7 +9,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from oplaws.errors import InputError
-from oplaws.facts import Facts
 from oplaws.options import ReadOptions
 from oplaws.readers.parsing.lines import Lines, flat
 from oplaws.readers.parsing.text import binary_kind
@@ -30,16 +29,7 @@ def recognises(head: Chunk) -> bool:
 
 def read(chunk: Chunk, state: State) -> Batch:
     """The records in a whole file."""
-    parts = list(batches(pa.BufferReader(chunk.data), chunk.path, chunk.options)) or [Batch()]
-    names = {name for part in parts for name in part.tables}
-    return Batch(
-        {
-            name: pa.concat_tables(part.tables[name] for part in parts if name in part.tables)
-            for name in names
-        },
-        Facts.merge(part.facts for part in parts),
-        pa.concat_tables(part.rejects for part in parts),
-    )
+    return Batch.concat(list(batches(pa.BufferReader(chunk.data), chunk.path, chunk.options)))
 
 
 def batches(file: BinaryIO, path: str, options: ReadOptions) -> Iterator[Batch]:

@@ -19,7 +19,7 @@ def read_rates(sheet: Sheet) -> dict[str, np.ndarray]:
     if "throughput" in sheet and "completions" not in sheet:
         rates["throughput"] = sheet.amounts("throughput")
         sheet.notes.append(
-            f"{sheet.roles['throughput']} is taken as the completions in a second. If it is not, "
+            f"{sheet.roles['throughput']} is taken as completions per second. If it is not, "
             "add --column throughput=-."
         )
     return rates
@@ -50,7 +50,7 @@ def _utilization(sheet: Sheet) -> np.ndarray:
     cure = f"If it is a percentage, add {column_option('utilization_percent', header)}."
     if not sheet.state.setdefault("percent", shown):
         if shown:
-            raise InputError(f"{sheet.chunk.path}: {header} begins like a share, but rises past 1. {cure}")
-        sheet.notes.append(f"{header} is taken as a share of 1. {cure}")
+            raise InputError(f"{sheet.chunk.path}: {header} begins like a fraction, but rises past 1. {cure}")
+        sheet.notes.append(f"{header} is taken as a fraction from 0 to 1. {cure}")
         return values
     return values / 100

@@ -119,7 +119,7 @@ def read_table(
     return sheet.batch(*shape(sheet), lines)
 
 
-def is_too_soon(chunk: Chunk, headers: Sequence[str], state: State) -> bool:
+def needs_more_rows(chunk: Chunk, headers: Sequence[str], state: State) -> bool:
     """Whether to hold back the opening of a table of counters, since each row helps to show how it counts."""
     is_opening = not state and not chunk.final and len(chunk.data) < FEW_BYTES
     return is_opening and plan(headers, chunk)[1] is read_counters

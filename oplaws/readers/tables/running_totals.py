@@ -68,8 +68,8 @@ def is_cumulative(sheet: Sheet, series: Series) -> bool:
     counting = sheet.state.get("counting")
     if counting == "unclear" or (earlier, counting) == ("assumed", "cumulative"):
         raise InputError(
-            f"{sheet.chunk.path}: the counts only rise, so they may be running totals, or each "
-            f"interval's own under a growing load. Say which with {_option(sheet, 'cumulative')} "
+            f"{sheet.chunk.path}: the counts only rise, so they may be running totals, or counts per "
+            f"interval under a growing load. Say which with {_option(sheet, 'cumulative')} "
             f"or {_option(sheet, 'delta')}."
         )
     if counting == "cumulative":
@@ -78,7 +78,7 @@ def is_cumulative(sheet: Sheet, series: Series) -> bool:
         )
     elif counting == "assumed" and (series.seconds is None or series.changes()[0]):
         sheet.notes.append(
-            "Counts are read as each interval's own. If they are running totals, "
+            "Counts are read as per interval. If they are running totals, "
             f"add {_option(sheet, 'cumulative')}."
         )
     return counting == "cumulative"
@@ -97,16 +97,16 @@ def _shown(sheet: Sheet, series: Series) -> str:
     if any(split_unit(sheet.roles[role])[0][-1:] == ["total"] for role in series.counts):
         return "cumulative"
     if resets > MOST_RESET_SHARE * rises:
-        return "unclear" if one_stamp or _outgrows_intervals(series) else "delta"
+        return "unclear" if one_stamp or _busy_time_is_cumulative(series) else "delta"
     per_device = rises / len(series.followed)
-    if per_device >= SURE_RISES or _outgrows_intervals(series):
+    if per_device >= SURE_RISES or _busy_time_is_cumulative(series):
         return "cumulative"
     if one_stamp:
         return "cumulative" if 2 * rises >= (~series.opens).sum() or series.begins_at_zero() else "unclear"
     return "unclear" if per_device > CHANCE_RISES else "assumed"
 
 
-def _outgrows_intervals(series: Series) -> bool:
+def _busy_time_is_cumulative(series: Series) -> bool:
     """Whether busy time makes sense for one server as a running total, and no sense as an interval's own."""
     if series.seconds is None or "busy_time" not in series.counts:
         return False

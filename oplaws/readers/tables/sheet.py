@@ -17,7 +17,7 @@ from oplaws.readers.parsing.times.dates import DAY
 from oplaws.readers.parsing.times.durations import parse_durations, split_unit
 from oplaws.readers.parsing.times.steps import steps_back
 from oplaws.readers.parsing.times.timestamps import Times, parse_times
-from oplaws.readers.parsing.times.zones import LATEST_STRAGGLER
+from oplaws.readers.parsing.times.zones import LONGEST_DELAY
 from oplaws.readers.protocol import REJECTS, Batch, Chunk, State
 from oplaws.readers.tables.bare_clocks import clock_advice
 from oplaws.readers.tables.doubtful_times import may_step_back, refuse_dates, stated_unit
@@ -72,7 +72,7 @@ class Sheet:
         if is_open and (advice := clock_advice(cells, date, self.chunk)):
             raise InputError(
                 f"{self.chunk.path}: {header} holds bare numbers, and nothing gives their unit. {advice} "
-                f"If they count from some moment, add --time-unit with one of {', '.join(TIME_UNITS)}."
+                f"If they are elapsed times, add --time-unit with one of {', '.join(TIME_UNITS)}."
             )
         times = parse_times(
             cells,
@@ -226,10 +226,7 @@ class Sheet:
                 f"{self.chunk.path}: {header} and the other times are not on one clock, since only some "
                 "have dates. If a column holds lengths of time, name it with --column duration=HEADER."
             )
-        if (
-            "clock" in times.state
-            and (np.diff(times.nanoseconds[times.known] % DAY) < -LATEST_STRAGGLER).any()
-        ):
+        if "clock" in times.state and (np.diff(times.nanoseconds[times.known] % DAY) < -LONGEST_DELAY).any():
             self.notes.append(
                 f"{header} has times of day but no dates, and they go back. A step back of over 12 hours is "
                 "taken as midnight, and any other as the same day. Add a date column if that is wrong."

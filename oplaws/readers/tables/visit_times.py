@@ -32,7 +32,7 @@ class VisitTimes:
     completion: Times
 
 
-def read_stays(sheet: Sheet) -> VisitTimes:
+def read_visit_times(sheet: Sheet) -> VisitTimes:
     """The moments that are written, and those that follow from them and the lengths."""
     lengths = {name: name for name in _SPANS if name in sheet}  # each span's role
     if "duration" in sheet:
@@ -72,7 +72,7 @@ def _apply(sheet: Sheet, moments: dict[str, Times], lengths: dict[str, str]) -> 
         _derive(sheet, moments, unused.pop(name), *_SPANS[name])
     for name, role in unused.items():
         if role != "duration" and all(end in moments for end in _SPANS[name]):
-            _audit(sheet, role, *(moments[end] for end in _SPANS[name]))
+            _compare_with_times(sheet, role, *(moments[end] for end in _SPANS[name]))
 
 
 def _duration_means(sheet: Sheet) -> str:
@@ -127,7 +127,7 @@ def _refuse_means(sheet: Sheet, lengths: dict[str, str]) -> None:
         header = sheet.roles[lengths[role]]
         if {"mean", "avg", "average"} & set(split_unit(header)[0]) and "weight" not in sheet:
             raise InputError(
-                f"{sheet.chunk.path}: {header} is a mean, and no column says of how many visits. Name one "
+                f"{sheet.chunk.path}: {header} is a mean, and no column has the count of visits. Name one "
                 "with --column completions=HEADER, or a rate per second with --column throughput=HEADER. "
                 f"If each row is one visit, add {column_option(role, header)}."
             )
@@ -136,7 +136,7 @@ def _refuse_means(sheet: Sheet, lengths: dict[str, str]) -> None:
 def _derive(sheet: Sheet, moments: dict[str, Times], role: str, first: str, last: str) -> None:
     """Add the one end of a span that is missing."""
     seconds = sheet.seconds(role)
-    sheet.reject(seconds > LONGEST_STAY, f"{sheet.roles[role]} is too long to be true")
+    sheet.reject(seconds > LONGEST_STAY, f"{sheet.roles[role]} is implausibly long")
     base, missing, sign = (moments[first], last, 1) if first in moments else (moments[last], first, -1)
     known = base.known & ~np.isnan(seconds)
     nanoseconds = np.where(known, base.nanoseconds + sign * to_nanoseconds(seconds), 0)
@@ -160,13 +160,13 @@ def _arrive_at_start(sheet: Sheet, moments: dict[str, Times], is_service: bool) 
         )
     moments["arrival"] = moments["start"] if is_service else moments.pop("start")
     sheet.notes.append(
-        "A table gives service but no waits, so its visits are taken not to have waited."
+        "A table has service times but no waiting times, so the waits are taken as zero."
         if is_service
         else f"{sheet.roles['start']} is taken as the arrival, so the time after it may include waiting."
     )
 
 
-def _audit(sheet: Sheet, role: str, first: Times, last: Times) -> None:
+def _compare_with_times(sheet: Sheet, role: str, first: Times, last: Times) -> None:
     """Note a length that the times contradict. Where its unit is not stated, any unit will do."""
     header = sheet.roles[role]
     stated = split_unit(header)[1]
@@ -186,6 +186,5 @@ def _audit(sheet: Sheet, role: str, first: Times, last: Times) -> None:
 
 def to_nanoseconds(seconds: np.ndarray) -> np.ndarray:
     """Lengths of time as integers, with zero for those that are unknown."""
-    return np.round(np.clip(np.nan_to_num(seconds), -LONGEST_STAY, LONGEST_STAY) * NANOSECONDS).astype(
-        np.int64
-    )
+    bounded = np.clip(np.nan_to_num(seconds), -LONGEST_STAY, LONGEST_STAY)
+    return np.round(bounded * NANOSECONDS).astype(np.int64)

@@ -11,7 +11,7 @@ from oplaws.readers.parsing.lines import mask
 from oplaws.readers.tables.outcomes import OUTCOMES, UNSAID, outcome_code
 from oplaws.readers.tables.roles import column_option, given_roles, meaning
 from oplaws.readers.tables.sheet import Found, Sheet
-from oplaws.readers.tables.visit_times import VisitTimes, read_stays
+from oplaws.readers.tables.visit_times import VisitTimes, read_visit_times
 from oplaws.records import WEBSOCKET
 
 MOST_SERVER_IDS = 10_000
@@ -22,23 +22,23 @@ _OK, _FAILED, _DROPPED, _RUNNING, _EARLIER, _REFUSED = range(len(OUTCOMES))
 
 def read_visits(sheet: Sheet) -> Found:
     """The visits and their devices."""
-    stays, outcome = _with_outcomes(sheet, read_stays(sheet))
-    _reject_disorder(sheet, stays)
+    times, outcome = _with_outcomes(sheet, read_visit_times(sheet))
+    _reject_out_of_order(sheet, times)
     columns = sheet.identity() | {
         "job": sheet.text("job") if _follows_jobs(sheet) else None,
-        "arrival": stays.arrival.array,
-        "start": stays.start and stays.start.array,
-        "completion": stays.completion.array,
+        "arrival": times.arrival.array,
+        "start": times.start and times.start.array,
+        "completion": times.completion.array,
         "outcome": outcome,
         "left_out": _websockets(sheet) if "outcome" in sheet and not _is_guessed(sheet) else None,
         "instance": sheet.labels("host") if "host" in sheet else None,
-        "busy": _own_work(sheet) if "busy_time" in sheet else None,
+        "busy": _busy_seconds(sheet) if "busy_time" in sheet else None,
         "weight": _weights(sheet) if "weight" in sheet else None,
     }
     columns |= {role: sheet.amounts(role) for role in ("servers_held", "users") if role in sheet}
     devices = sheet.devices(columns)
     if "server" in sheet:
-        devices = _with_server_ids(sheet, devices, columns["device"], stays)
+        devices = _with_server_ids(sheet, devices, columns["device"], times)
     return {"visits": sheet.table("visits", columns)}, devices
 
 
@@ -51,11 +51,11 @@ def _follows_jobs(sheet: Sheet) -> bool:
     return stated or "device" in sheet or options.device is not None
 
 
-def _with_outcomes(sheet: Sheet, stays: VisitTimes) -> tuple[VisitTimes, pa.Array | None]:
+def _with_outcomes(sheet: Sheet, times: VisitTimes) -> tuple[VisitTimes, pa.Array | None]:
     """Each visit's outcome, from its status and from the times that it lacks."""
-    arrival, start, completion = stays.arrival, stays.start, stays.completion
+    arrival, start, completion = times.arrival, times.start, times.completion
     if "outcome" not in sheet and completion.known.all() and (start is None or start.known.all()):
-        return stays, None
+        return times, None
     said = sheet.coded("outcome", outcome_code, UNSAID) if "outcome" in sheet else np.full(sheet.rows, UNSAID)
     if np.isin(said, (_FAILED, _DROPPED)).any() and _is_guessed(sheet):
         sheet.notes.append(
@@ -105,17 +105,17 @@ def _websockets(sheet: Sheet) -> pa.Array | None:
     )
 
 
-def _reject_disorder(sheet: Sheet, stays: VisitTimes) -> None:
+def _reject_out_of_order(sheet: Sheet, times: VisitTimes) -> None:
     for first, last, reason in (
-        (stays.arrival, stays.completion, "the completion is before the arrival"),
-        (stays.arrival, stays.start, "the start of service is before the arrival"),
-        (stays.start, stays.completion, "the completion is before the start of service"),
+        (times.arrival, times.completion, "the completion is before the arrival"),
+        (times.arrival, times.start, "the start of service is before the arrival"),
+        (times.start, times.completion, "the completion is before the start of service"),
     ):
         if first and last:
             sheet.reject((last.nanoseconds < first.nanoseconds) & first.known & last.known, reason)
 
 
-def _own_work(sheet: Sheet) -> np.ndarray:
+def _busy_seconds(sheet: Sheet) -> np.ndarray:
     seconds = sheet.seconds("busy_time", "s")
     is_flag = set(np.unique(seconds[~np.isnan(seconds)])) == {0, 1}
     if is_flag and "busy_time" not in given_roles(sheet.chunk.options.column):
@@ -139,7 +139,7 @@ def _weights(sheet: Sheet) -> np.ndarray:
 
 
 def _with_server_ids(
-    sheet: Sheet, devices: list[DeviceFacts], device: pa.DictionaryArray, stays: VisitTimes
+    sheet: Sheet, devices: list[DeviceFacts], device: pa.DictionaryArray, times: VisitTimes
 ) -> list[DeviceFacts]:
     server = sheet.labels("server")
     rows = np.flatnonzero(sheet.keep & mask(server.is_valid()))
@@ -147,10 +147,10 @@ def _with_server_ids(
     pair = (
         device.indices.take(rows).to_numpy().astype(np.int64) * kinds + server.indices.take(rows).to_numpy()
     )
-    if kinds > MOST_SERVER_IDS or _overlap(stays, rows, pair):
+    if kinds > MOST_SERVER_IDS or _overlap(times, rows, pair):
         sheet.notes.append(
-            f"{sheet.roles['server']} is not counted as servers, since it does not name ones that "
-            "take one job at a time."
+            f"{sheet.roles['server']} is not counted as servers, since its values do not identify "
+            "servers that take one job at a time."
         )
         return devices
     ids: dict[str, list[str]] = {}
@@ -159,12 +159,12 @@ def _with_server_ids(
     return [replace(facts, server_ids=tuple(sorted(ids.get(facts.name, ())))) for facts in devices]
 
 
-def _overlap(stays: VisitTimes, rows: np.ndarray, server: np.ndarray) -> bool:
+def _overlap(times: VisitTimes, rows: np.ndarray, server: np.ndarray) -> bool:
     """Whether a server often starts one visit before it has ended the last."""
-    if stays.start is None:
+    if times.start is None:
         return False
-    timed = (stays.start.known & stays.completion.known)[rows]
-    start, end = stays.start.nanoseconds[rows[timed]], stays.completion.nanoseconds[rows[timed]]
+    timed = (times.start.known & times.completion.known)[rows]
+    start, end = times.start.nanoseconds[rows[timed]], times.completion.nanoseconds[rows[timed]]
     order = np.lexsort((end, start, server[timed]))
     early = (np.diff(server[timed][order]) == 0) & (start[order][1:] < end[order][:-1])
     return int(early.sum()) > MOST_OVERLAPPING_SHARE * len(order)

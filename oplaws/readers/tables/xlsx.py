@@ -33,8 +33,7 @@ def read(chunk: Chunk, state: State) -> Batch:
     chosen = [name for name in sheets if headers[name] == best]
     batch = delimited.read(replace(chunk, data=_joined([sheets[name] for name in chosen])), {})
     note = f"Of a workbook's sheets ({', '.join(sheets)}), these are read as one table: {', '.join(chosen)}."
-    notes = (*batch.facts.notes, note) if len(sheets) > 1 else batch.facts.notes
-    return Batch(batch.tables, replace(batch.facts, notes=notes), batch.rejects, batch.skipped)
+    return replace(batch.with_notes(note) if len(sheets) > 1 else batch, state={})
 
 
 def _joined(sheets: list[Chunk]) -> bytes:
@@ -60,10 +59,8 @@ def _sheets(chunk: Chunk) -> Iterator[tuple[str, bytes]]:
         workbook = CalamineWorkbook.from_filelike(io.BytesIO(chunk.data))
         for sheet in workbook.sheets_metadata:
             if sheet.typ == SheetTypeEnum.WorkSheet and sheet.visible == SheetVisibleEnum.Visible:
-                rows, text = (
-                    workbook.get_sheet_by_name(sheet.name).to_python(skip_empty_area=False),
-                    io.StringIO(),
-                )
+                rows = workbook.get_sheet_by_name(sheet.name).to_python(skip_empty_area=False)
+                text = io.StringIO()
                 csv.writer(text, lineterminator="\n").writerows(map(_written, row) for row in rows)
                 yield sheet.name, text.getvalue().encode(errors="replace")
     except (OplawsError, KeyboardInterrupt, SystemExit, GeneratorExit):

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -79,8 +78,7 @@ def read(chunk: Chunk, state: State) -> Batch:
         "failed": mask(pc.equal(tags["error"], "true")) | mask(pc.equal(tags["otel.status_code"], "ERROR")),
     }
     batch = with_misshapen(span_batch(columns, tags, "us", chunk, None), misshapen, "Jaeger")
-    notes = (_CAPPED,) if set(found) & set(_USUAL_LIMITS) else ()
-    return replace(batch, facts=replace(batch.facts, notes=batch.facts.notes + notes))
+    return batch.with_notes(_CAPPED) if set(found) & set(_USUAL_LIMITS) else batch
 
 
 def _traces(chunk: Chunk, found: list[int]) -> Iterator[dict[str, Any]]:
@@ -134,6 +132,5 @@ def _parents(spans: pa.Array) -> tuple[pa.Array, np.ndarray]:
         by_row(target.filter(chosen), rows.filter(chosen), len(spans))
         for chosen in (mask(pc.equal(kind, name)) & ~elsewhere for name in ("CHILD_OF", "FOLLOWS_FROM"))
     )
-    return pc.coalesce(child, follower, spans.field("parentSpanID")), mask(
-        pc.and_(child.is_null(), follower.is_valid())
-    )
+    only_follows = mask(pc.and_(child.is_null(), follower.is_valid()))
+    return pc.coalesce(child, follower, spans.field("parentSpanID")), only_follows

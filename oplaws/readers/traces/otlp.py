@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from oplaws.readers.parsing.input_bounds import check_nesting
 from oplaws.readers.parsing.json_values import DECODER, MISSHAPEN, as_column
-from oplaws.readers.parsing.lines import Lines, Rejects, head_lines, mask
+from oplaws.readers.parsing.lines import Lines, Rejects, head_lines, joined, mask, matches
 from oplaws.readers.protocol import Batch, Chunk, Layout, State
 from oplaws.readers.traces.otlp_spans import read_requests, request_type, unwrapped, with_usual_keys
 
@@ -29,10 +29,10 @@ def read(chunk: Chunk, state: State) -> Batch:
     """The spans on each line. Lines of metrics and logs are skipped."""
     check_nesting(chunk.data, chunk.path)
     lines = Lines.of(replace(chunk, data=with_usual_keys(chunk.data)))
-    has_spans = mask(pc.match_substring_regex(lines.text, '"resourceSpans"'))
+    has_spans = matches(lines.text, '"resourceSpans"')
     others = lines.where(~has_spans)
     strays = Rejects(others)
-    strays.add(~mask(pc.match_substring_regex(others.text, _OTHER_SIGNALS)), "not a line of OTLP JSON")
+    strays.add(~matches(others.text, _OTHER_SIGNALS), "not a line of OTLP JSON")
 
     lines = lines.where(has_spans)
     damaged = Rejects(lines)
@@ -40,10 +40,9 @@ def read(chunk: Chunk, state: State) -> Batch:
     if requests is None:
         requests = _one_by_one(lines.text)
         damaged.add(requests.is_null(), "not a whole OTLP request in JSON")
-    batch = read_requests(requests, chunk, lines.numbers)
-    rejects = pa.concat_tables([strays.table(), damaged.table(), batch.rejects]).sort_by("line")
-    empty = np.count_nonzero(damaged.keep & ~mask(pc.match_substring_regex(lines.text, '"spanId"')))
-    return replace(batch, rejects=rejects, skipped=int(strays.keep.sum() + empty))
+    batch = read_requests(requests, chunk, lines.numbers).with_rejects(strays.table(), damaged.table())
+    empty = np.count_nonzero(damaged.keep & ~matches(lines.text, '"spanId"'))
+    return replace(batch, skipped=int(strays.keep.sum() + empty))
 
 
 def _as_specified(lines: pa.Array) -> pa.Array | None:
@@ -52,7 +51,7 @@ def _as_specified(lines: pa.Array) -> pa.Array | None:
 
     if not len(lines) or not mask(pc.starts_with(lines, '{"resourceSpans"')).all():
         return None
-    text = pc.binary_join(pa.ListArray.from_arrays([0, len(lines)], lines), "\n")[0].as_buffer()
+    text = joined(lines)
     schema = pa.schema(request_type(pa.int64(), pa.float64()))
     try:
         table = json.read_json(

@@ -30,7 +30,7 @@ def recognises(head: Chunk) -> bool:
 @collector_paused()
 def read(chunk: Chunk, state: State) -> Batch:
     """The spans of every request in the file."""
-    walk = _Walk(chunk)
+    walk = _SpanFinder(chunk)
     spans, odd_spans = in_columns(walk.spans(), span_type(pa.string(), pa.string()))
     resources, odd_resources = in_columns(walk.resources, resource_type(pa.string()))
     if odd_spans or odd_resources:
@@ -38,7 +38,7 @@ def read(chunk: Chunk, state: State) -> Batch:
     return read_spans(spans, resources, pa.array(walk.resource_of, pa.int64()), chunk, None)
 
 
-class _Walk:
+class _SpanFinder:
     """Finds each span under its resource, which may be written before it or after it."""
 
     def __init__(self, chunk: Chunk) -> None:

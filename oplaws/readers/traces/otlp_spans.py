@@ -8,14 +8,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from oplaws.readers.parsing.json_values import by_key, items
-from oplaws.readers.parsing.lines import mask
+from oplaws.readers.parsing.lines import mask, matches
 from oplaws.readers.protocol import Batch, Chunk
 from oplaws.readers.traces.span_table import ATTRIBUTES, RESOURCE, service_of, span_batch, stated_rates
 
-_OTHER_KEYS = {
-    b"batches": b"resourceSpans",
-    b"instrumentationLibrarySpans": b"scopeSpans",
-}  # Tempo's, and old
+# Tempo's key, and one from before OTLP 0.15.
+_OTHER_KEYS = {b"batches": b"resourceSpans", b"instrumentationLibrarySpans": b"scopeSpans"}
 _KINDS = ("internal", "internal", "server", "client", "producer", "consumer")  # by number, from "unspecified"
 _KIND_WORDS = [*map(str, range(len(_KINDS))), *(f"SPAN_KIND_{kind.upper()}" for kind in _KINDS)]
 _ERROR = ("2", "STATUS_CODE_ERROR")
@@ -123,6 +121,6 @@ def _hexadecimal(ids: pa.Array) -> pa.Array:
     """Tempo writes ids in base64."""
     if not mask(pc.ends_with(ids, "=")).any():
         return ids
-    encoded = mask(pc.match_substring_regex(ids, _BASE64_ID))
+    encoded = matches(ids, _BASE64_ID)
     decoded = [base64.urlsafe_b64decode(text).hex() for text in ids.filter(encoded).to_pylist()]
     return pc.replace_with_mask(ids, pa.array(encoded), pa.array(decoded, pa.string()))

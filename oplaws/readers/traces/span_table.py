@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from oplaws.facts import DeviceFacts, Facts
-from oplaws.readers.parsing.lines import Lines, Rejects, mask, numbers
+from oplaws.readers.parsing.lines import Lines, Rejects, label_matches, mask, null_if_empty, numbers
 from oplaws.readers.parsing.routes import LONGEST_ROUTE, MALFORMED, routes
 from oplaws.readers.parsing.times.timestamps import parse_times
 from oplaws.readers.protocol import REJECTS, Batch, Chunk
@@ -61,7 +61,9 @@ def span_batch(
         "job": job,
         "span": span,
         "parent": parent,
-        "device": _devices(pc.coalesce(_present(spans["device"]), chunk.options.device or UNKNOWN_SERVICE)),
+        "device": _devices(
+            pc.coalesce(null_if_empty(spans["device"]), chunk.options.device or UNKNOWN_SERVICE)
+        ),
         "instance": spans.get("instance"),
         "peer": _devices(_peers(attributes)),
         "name": _classes(spans["name"]),
@@ -88,13 +90,9 @@ def with_misshapen(batch: Batch, texts: list[str], program: str) -> Batch:
     return replace(batch, rejects=pa.concat_tables([odd, batch.rejects]))
 
 
-def _present(text: pa.Array) -> pa.Array:
-    return pc.if_else(pc.equal(text, ""), None, text)
-
-
 def _identifiers(ids: pa.Array) -> pa.Array:
     """One spelling of a hexadecimal id, however it is padded. An id of zero is none."""
-    return _present(pc.ascii_ltrim(pc.ascii_lower(ids), "0"))
+    return null_if_empty(pc.ascii_ltrim(pc.ascii_lower(ids), "0"))
 
 
 def _devices(names: pa.Array) -> pa.Array:
@@ -104,10 +102,10 @@ def _devices(names: pa.Array) -> pa.Array:
 def _peers(attributes: Mapping[str, pa.Array]) -> pa.Array:
     """The most telling name of the callee. An address comes last, as many services may share one."""
     callee, host, product = (
-        pc.coalesce(*(_present(attributes[key]) for key in keys)) for keys in (_CALLEE, _HOSTS, _PRODUCTS)
+        pc.coalesce(*(null_if_empty(attributes[key]) for key in keys))
+        for keys in (_CALLEE, _HOSTS, _PRODUCTS)
     )
-    distinct = host.dictionary_encode()
-    is_address = pc.match_substring_regex(distinct.dictionary, _ADDRESS).take(distinct.indices)
+    is_address = label_matches(host, _ADDRESS)
     return pc.coalesce(callee, pc.if_else(is_address, None, host), product, host)
 
 
@@ -124,8 +122,8 @@ def stated_rates(trace_states: pa.Array) -> np.ndarray:
 
 def service_of(resource: Mapping[str, pa.Array]) -> dict[str, pa.Array]:
     """The `device` and the `instance`, from the columns of RESOURCE."""
-    name, space = (_present(resource[key]) for key in ("service.name", "service.namespace"))
-    instance = pc.coalesce(*(_present(resource[key]) for key in _INSTANCES))
+    name, space = (null_if_empty(resource[key]) for key in ("service.name", "service.namespace"))
+    instance = pc.coalesce(*(null_if_empty(resource[key]) for key in _INSTANCES))
     return {"device": pc.coalesce(pc.binary_join_element_wise(space, name, "/"), name), "instance": instance}
 
 
@@ -140,7 +138,7 @@ def _sampler_rates(attributes: Mapping[str, pa.Array]) -> np.ndarray:
 
 def _classes(names: pa.Array) -> pa.Array:
     """Span names, with the ids folded in those that end in a path."""
-    distinct = _present(names).dictionary_encode()
+    distinct = null_if_empty(names).dictionary_encode()
     words, path = pc.extract_regex(distinct.dictionary, r"^(?P<words>[^/]* |)(?P<path>/\S*)$").flatten()
     route = routes(path).dictionary_decode()
     folded = pc.binary_join_element_wise(words, route, "")

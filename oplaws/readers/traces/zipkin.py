@@ -58,8 +58,7 @@ def read(chunk: Chunk, state: State) -> Batch:
     }
     batch = with_misshapen(span_batch(columns, tags, "us", chunk, None), misshapen, "Zipkin")
     skipped = len(every) - len(spans)
-    notes = batch.facts.notes + (_UNTIMED,) * bool(skipped)
-    return replace(batch, facts=replace(batch.facts, notes=notes), skipped=skipped)
+    return replace(batch.with_notes(_UNTIMED), skipped=skipped) if skipped else batch
 
 
 def _spans(chunk: Chunk) -> Iterator[Any]:

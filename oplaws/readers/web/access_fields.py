@@ -9,12 +9,18 @@ import pyarrow.compute as pc
 from oplaws.errors import InputError
 from oplaws.facts import DeviceFacts, Facts
 from oplaws.readers.parsing.lines import Rejects, mask, numbers
-from oplaws.readers.parsing.requests import batch_of, in_nanoseconds, notes_that_apply, outcomes, stay
+from oplaws.readers.parsing.requests import (
+    arrival_and_completion,
+    batch_of,
+    in_nanoseconds,
+    notes_that_apply,
+    outcomes,
+)
 from oplaws.readers.parsing.routes import routes
 from oplaws.readers.parsing.times.durations import parse_durations
 from oplaws.readers.parsing.times.timestamps import Times, parse_times
 from oplaws.readers.protocol import Batch, Chunk, State
-from oplaws.readers.web.envoy_traffic import Traffic, sort_traffic
+from oplaws.readers.web.envoy_traffic import Traffic, classify_traffic
 from oplaws.readers.web.log_variables import Variable
 from oplaws.readers.web.not_requests import left_out
 from oplaws.units import TIME_UNITS
@@ -52,7 +58,9 @@ def read_requests(
     """
     if meaning.variables["duration"].upstream:
         rejects.keep &= ~_unset(fields["duration"])  # the server answered these itself
-    traffic = sort_traffic(fields, rejects.keep, state) if "flags" in fields else Traffic.plain(rejects.keep)
+    traffic = (
+        classify_traffic(fields, rejects.keep, state) if "flags" in fields else Traffic.plain(rejects.keep)
+    )
     rejects.keep &= ~traffic.outbound
     if not rejects.keep.all():  # what the other lines hold must not decide how times are read
         fields = {role: pc.if_else(rejects.keep, values, None) for role, values in fields.items()}
@@ -61,7 +69,7 @@ def read_requests(
         _require_durations(chunk, seconds[rejects.keep], tick, meaning)
     rejects.add(_unset(fields["duration"]), "no duration was logged")
     times = _times(chunk, fields, meaning.variables, state)
-    columns = stay(times, seconds, meaning.stamp, rejects)
+    columns = arrival_and_completion(times, seconds, meaning.stamp, rejects)
     status = _status(fields, len(seconds))
     if "status" in fields:
         failed = (status >= CLIENT_GAVE_UP) | ((status == 0) & meaning.no_status_fails & ~traffic.tcp)

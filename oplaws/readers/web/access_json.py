@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from oplaws.errors import InputError, UsageError, suggest
 from oplaws.readers.parsing.json_fields import pairs, unescaped, values_of
-from oplaws.readers.parsing.lines import HEAD_BYTES, Lines, Rejects, head_lines, mask
+from oplaws.readers.parsing.lines import HEAD_BYTES, Lines, Rejects, extract, head_lines, mask, matches
 from oplaws.readers.parsing.requests import notes_that_apply
 from oplaws.readers.parsing.times.durations import split_unit
 from oplaws.readers.protocol import Batch, Chunk, Layout, State
@@ -85,12 +85,12 @@ def read(chunk: Chunk, state: State) -> Batch:
     wanted |= ~whole & mask(pc.starts_with(every.text, "{"))
     repeats = np.zeros(len(every), bool)
     if b'"logger"' in chunk.data:
-        repeats = mask(pc.match_substring_regex(every.text, _CADDY_REPEATS))
+        repeats = matches(every.text, _CADDY_REPEATS)
     fields = {role: unescaped(values) for role, values in fields.items()}
     if chosen.get("server") == "envoy":
         fields["flags"] = values_of(every.text, "response_flags")
     if b"text/event-stream" in chunk.data:
-        fields["content_type"] = pc.extract_regex(every.text, _CONTENT_TYPE).flatten()[0]
+        fields["content_type"] = extract(every.text, _CONTENT_TYPE)
     rejects = Rejects(every)
     rejects.keep &= wanted & ~repeats
     rejects.add(~whole, "the line is not a whole JSON object")
@@ -154,7 +154,8 @@ def _choose(chunk: Chunk) -> State:
             raise InputError(f"{chunk.path}: no key holds the {missing}. {_CONSOLE if console else _CURE}")
     named = {"arrival": "start", "completion": "end"}
     stated = next((stamp for role, stamp in named.items() if role in chunk.options.column), None)
-    stamp = stated or ("start" if re.search("start|begin", keys["time"].lower()) else "end")
+    # Envoy logs %START_TIME% under whatever key it is given, as Contour's @timestamp.
+    stamp = stated or ("start" if envoy or re.search("start|begin", keys["time"].lower()) else "end")
     server = "envoy" if envoy else "caddy" if caddy else None
     unit = _unit(chunk, keys["duration"], samples, server)
     return {"roles": keys, "stamp": stamp, "unit": unit, "server": server}
@@ -207,9 +208,9 @@ def _meaning(chunk: Chunk, chosen: State) -> Meaning:
 
 
 def _other_requests(skipped: Lines) -> tuple[str, ...]:
-    text = mask(pc.match_substring_regex(skipped.text, ACCESS_LINE.pattern))
+    text = matches(skipped.text, ACCESS_LINE.pattern)
     note = (
-        "The JSON access log also holds requests as plain text, which are skipped as a second copy. If they "
+        "The JSON access log also holds requests as plain text, which are skipped as duplicates. If they "
         "are other requests, move them to a file of their own, with its own --log-format."
     )
     return notes_that_apply([(text, note)]) + second_format(skipped.text.filter(~text))

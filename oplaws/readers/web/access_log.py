@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from oplaws.errors import InputError, UsageError
-from oplaws.readers.parsing.lines import Lines, head_lines, mask, numbers
+from oplaws.readers.parsing.lines import Lines, extract, head_lines, mask, matches, numbers
 from oplaws.readers.parsing.requests import notes_that_apply
 from oplaws.readers.parsing.template import cut
 from oplaws.readers.protocol import Batch, Chunk, Layout, State
@@ -31,14 +31,13 @@ QUICKEST_REQUEST = 50  # microseconds; where the median of %D is less, it is mor
 _INGRESS = COMBINED + " $request_length $request_time [$proxy_upstream_name] $upstream_details"
 _INGRESS_POD = r"^(?:\[[^\]]*\] )?(?:\S+, )*(?P<pod>\S+:\d+) "
 _EARLIER = 'Requests in the "common" or "combined" format, from before {} was logged, are skipped.'
-_RECOGNISED = "The lines end as the manual recommends for {}, so they are read as --log-format {}."
+_RECOGNISED = "The lines match the format that the manual recommends for {}, and are read as --log-format {}."
 _LISTEN_QUEUE = (
     "{} starts its timer when a worker takes a request, so the wait for a worker, in the listen queue, is "
     "not in this log. The log of a proxy in front of it has that wait."
 )
 _OLD_TOMCAT = (
-    "Tomcat 9 and earlier do not know %{ms}T, and wrote ??? for it. "
-    "Log %D in its place, and add --time-unit ms."
+    "Tomcat 9 and earlier do not know %{ms}T, and wrote ??? for it. Log %D instead, and add --time-unit ms."
 )
 _TITLES = {"httpd": "Apache httpd or Tomcat", "tomcat": "Tomcat", "gunicorn": "gunicorn", "nginx": "nginx"}
 
@@ -70,8 +69,7 @@ def read(chunk: Chunk, state: State) -> Batch:
     batch = _read_as(chunk, state, found)
     server = _TITLES[compile_format(found).server]
     note = _RECOGNISED.format(server, printable(shlex.quote(found)))
-    facts = replace(batch.facts, notes=(*batch.facts.notes, note))
-    return replace(batch, facts=facts, state=batch.state | {"log_format": found})
+    return replace(batch.with_notes(note), state=batch.state | {"log_format": found})
 
 
 def _is_ingress(chunk: Chunk) -> bool:
@@ -104,7 +102,7 @@ def _read_as(chunk: Chunk, state: State, text: str) -> Batch:
         lines, misfit = lines.where(~earlier), misfit[~earlier]
         fields = {role: values.filter(~earlier) for role, values in fields.items()}
     if text == _INGRESS:  # what follows the upstream's name has varied between versions
-        fields["instance"] = pc.extract_regex(fields["instance"], _INGRESS_POD).flatten()[0]
+        fields["instance"] = extract(fields["instance"], _INGRESS_POD)
     batch = line_format.visits(chunk, state, lines, fields, misfit)
     return replace(batch, skipped=batch.skipped + int(earlier.sum()))
 
@@ -112,7 +110,7 @@ def _read_as(chunk: Chunk, state: State, text: str) -> Batch:
 def _before_timing(lines: Lines, misfit: np.ndarray) -> np.ndarray:
     """The requests in a stock format that precede the first line that fits, as when a timer is new."""
     earlier = np.logical_and.accumulate(misfit)
-    earlier[earlier] = mask(pc.match_substring_regex(lines.text.filter(earlier), STOCK))
+    earlier[earlier] = matches(lines.text.filter(earlier), STOCK)
     return earlier
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from oplaws.readers.parsing.lines import Lines, mask, numbers
+from oplaws.readers.parsing.lines import Lines, extract, mask, numbers
 from oplaws.readers.parsing.requests import notes_that_apply
 from oplaws.readers.parsing.template import Template, cut
 from oplaws.readers.parsing.times.timestamps import parse_times
@@ -78,7 +78,7 @@ def read(chunk: Chunk, state: State) -> Batch:
         "seconds": pa.array(seconds),
         "dropped": pa.array(untimed),
         "status": pc.if_else(mask(pc.starts_with(fields["type"], "ws")), str(UPGRADED), status),
-        "device": pc.extract_regex(fields["group"], "targetgroup/(?P<name>[^/]+)").flatten()[0],
+        "device": extract(fields["group"], "targetgroup/(?P<name>[^/]+)"),
     }
     notes = notes_that_apply([(classic, _HEADERS_ONLY), (untimed, _UNTIMED)])
     meaning = replace(FORMAT.meaning, notes=notes, unit="ms" if stamped.any() else "us")

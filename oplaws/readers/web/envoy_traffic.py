@@ -4,9 +4,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from oplaws.readers.parsing.lines import mask
+from oplaws.readers.parsing.lines import label_matches
 from oplaws.readers.parsing.requests import notes_that_apply
 from oplaws.readers.protocol import State
 
@@ -15,7 +14,7 @@ _OUTBOUND = r"^(?:outbound\||PassthroughCluster|BlackHoleCluster)"
 _OVERFLOW = r"\bUO\b"  # the circuit breaker turned the request away
 
 _CALLS = (
-    "The log is of an Istio sidecar, so its outbound calls are skipped: their time lies within the inbound "
+    "This is an Istio sidecar's log, so its outbound calls are skipped: their time is part of the inbound "
     "requests. Give a gateway's log as a file of its own."
 )
 _LIFETIMES = (
@@ -42,14 +41,11 @@ class Traffic:
         return Traffic(none, none, none, none)
 
 
-def sort_traffic(fields: dict[str, pa.Array], kept: np.ndarray, state: State) -> Traffic:
+def classify_traffic(fields: dict[str, pa.Array], kept: np.ndarray, state: State) -> Traffic:
     """A gateway's clusters are all outbound, and its lines are requests. Only a sidecar has inbound ones."""
 
     def has(role: str, pattern: str) -> np.ndarray:
-        if role not in fields:
-            return np.zeros(len(kept), bool)
-        distinct = fields[role].dictionary_encode()
-        return kept & mask(pc.match_substring_regex(distinct.dictionary, pattern).take(distinct.indices))
+        return kept & (role in fields and label_matches(fields[role], pattern))
 
     sidecar = state.get("sidecar", False) or bool(has("device", _INBOUND).any())
     outbound = has("device", _OUTBOUND) & sidecar

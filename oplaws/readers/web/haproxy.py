@@ -11,14 +11,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from oplaws.facts import DeviceFacts, Facts
-from oplaws.readers.parsing.lines import Lines, Rejects, mask, numbers
+from oplaws.readers.parsing.lines import Lines, Rejects, label_matches, mask, numbers
 from oplaws.readers.parsing.requests import (
+    arrival_and_completion,
     batch_of,
     in_nanoseconds,
     notes_that_apply,
     outcomes,
     possible,
-    stay,
 )
 from oplaws.readers.parsing.routes import routes
 from oplaws.readers.parsing.times.timestamps import parse_times
@@ -49,7 +49,7 @@ _LOGGED_EARLY = (
 )
 _COARSE = (
     "HAProxy's clf format takes its milliseconds from the connection, so on kept-alive connections its "
-    "arrivals are good only to the second. Use `option httplog` without `clf`."
+    "arrivals are accurate only to the second. Use `option httplog` without `clf`."
 )
 _IDLE = (
     "Requests on one connection overlap, so HAProxy's last timer is probably %Tt, which includes idle time. "
@@ -77,14 +77,14 @@ def read(chunk: Chunk, state: State) -> Batch:
     timers = {timer: _seconds(fields[timer]) for timer in TIMERS}
     tcp = cut.fits & ~np.any([_logged(fields[role]) for role in _ONLY_HTTP], axis=0)
     when = moments(timers, _logged(fields["accepted"]), tcp)
-    whole = stay(times, when.end, "start", rejects)
+    whole = arrival_and_completion(times, when.end, "start", rejects)
     unreadable = [_logged(fields[timer]) & np.isnan(timers[timer]) for timer in cut.fields.keys() & TIMERS]
     rejects.add(np.any(unreadable, axis=0), "a timer is not a number")
     before = when.read.clip(0) + np.nan_to_num(timers["Tw"]).clip(0)
     rejects.add(~possible(when.end + 2 * MILLISECOND - before), "the timers add up to more than the total")
 
-    status, serverless = numbers(fields["status"]), _matches(fields["server"], _NO_SERVER)
-    own = serverless & (status > 0) & ((status < 400) | _matches(fields["ending"], "^L"))
+    status, serverless = numbers(fields["status"]), label_matches(fields["server"], _NO_SERVER)
+    own = serverless & (status > 0) & ((status < 400) | label_matches(fields["ending"], "^L"))
     dropped = _unserved(timers["Tc"], serverless, fields["ending"]) & ~own
     serves_http = state.get("http", False) or bool((rejects.keep & ~tcp & ~serverless).any())
     part = in_nanoseconds(_seconds(fields["milliseconds"]))
@@ -127,7 +127,7 @@ def read(chunk: Chunk, state: State) -> Batch:
 
 def _unserved(connect: np.ndarray, serverless: np.ndarray, ending: pa.Array) -> np.ndarray:
     """The second letter of the termination state is the phase: the request, the queue or the connection."""
-    return np.where(np.isnan(connect), serverless | _matches(ending, "^.[RQC]"), connect < 0)
+    return np.where(np.isnan(connect), serverless | label_matches(ending, "^.[RQC]"), connect < 0)
 
 
 def _logged(values: pa.Array) -> np.ndarray:
@@ -140,11 +140,6 @@ def _seconds(milliseconds: pa.Array) -> np.ndarray:
     return numbers(milliseconds) * MILLISECOND
 
 
-def _matches(values: pa.Array, pattern: str) -> np.ndarray:
-    distinct = values.dictionary_encode()
-    return mask(pc.match_substring_regex(distinct.dictionary, pattern).take(distinct.indices))
-
-
 def _classes(fields: dict[str, pa.Array]) -> pa.Array:
     if fields["path"].null_count == len(fields["path"]):
         return routes(fields["request"])
@@ -154,8 +149,8 @@ def _classes(fields: dict[str, pa.Array]) -> pa.Array:
 
 def _failed(ending: pa.Array, status: np.ndarray, tcp: np.ndarray, own: np.ndarray) -> np.ndarray:
     """The first letter of the termination state is who ended it. A TCP client may, as may an idle timer."""
-    aborted = (_matches(ending, "^[^-L]") & ~own) | (status >= 500) | (status < 0)
-    return np.where(tcp, _matches(ending, "^[^-LCcs]"), aborted) if tcp.any() else aborted
+    aborted = (label_matches(ending, "^[^-L]") & ~own) | (status >= 500) | (status < 0)
+    return np.where(tcp, label_matches(ending, "^[^-LCcs]"), aborted) if tcp.any() else aborted
 
 
 def _kept_alive(ports: pa.Array) -> bool:

@@ -154,9 +154,8 @@ def _template(items: list[_Item], roles: dict[int, str], closing: str, absent: s
         else:
             literals.append(literal)
             fields.append(new)
-    literals.append(
-        closing if pending == '"' and not closing else pending + closing
-    )  # a long request loses it
+    # A long request loses its closing quote.
+    literals.append(closing if pending == '"' and not closing else pending + closing)
     named = next((place for place, each in enumerate(fields) if each.name), 0)
     if named and literals[named].strip():  # one field then takes any prefix too, which is quicker
         literals[:named], fields[:named] = [""], [Field("", None, ANYTHING)]

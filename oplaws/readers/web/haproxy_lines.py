@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from oplaws.errors import InputError
 from oplaws.readers.parsing.json_fields import pairs, unescaped, values_of
-from oplaws.readers.parsing.lines import Lines, head_lines, mask
+from oplaws.readers.parsing.lines import Lines, extract, head_lines, mask, matches
 from oplaws.readers.parsing.template import Template, cut
 from oplaws.readers.protocol import Chunk, State
 from oplaws.readers.web.haproxy_format import TIMERS, HaproxyFormat, compile_haproxy, is_haproxy
@@ -122,9 +122,9 @@ def cut_lines(chunk: Chunk, lines: Lines, state: State) -> Cut:
             fits |= form >= 0
     damaged, unknown = ~fits, ~fits
     rest = lines.text.filter(~fits)
-    known = mask(pc.match_substring_regex(rest, _MESSAGES))
+    known = matches(rest, _MESSAGES)
     known |= _of_other_programs(rest, lines.text.take(np.flatnonzero(fits)[:HEAD_LINES]))
-    damaged[~fits] = mask(pc.match_substring_regex(rest, _ONCE_A_REQUEST)) & ~known
+    damaged[~fits] = matches(rest, _ONCE_A_REQUEST) & ~known
     unknown[~fits] = ~known
     if not state and not fits.any() and damaged.any():
         raise _misfit(chunk, lines.where(damaged))
@@ -133,10 +133,8 @@ def cut_lines(chunk: Chunk, lines: Lines, state: State) -> Cut:
 
 def _of_other_programs(lines: pa.Array, requests: pa.Array) -> np.ndarray:
     """By syslog's tag, which `log-tag` may have changed to whatever the requests have."""
-    tags, own = (
-        pc.extract_regex(text, _TAG).flatten()[0] for text in (lines, requests[: HEAD_LINES * len(lines)])
-    )
-    ours = mask(pc.match_substring_regex(tags, "(?i)haproxy|hapee")) | mask(pc.is_in(tags, own))
+    tags, own = (extract(text, _TAG) for text in (lines, requests[: HEAD_LINES * len(lines)]))
+    ours = matches(tags, "(?i)haproxy|hapee") | mask(pc.is_in(tags, own))
     return mask(tags.is_valid()) & ~ours
 
 
@@ -151,7 +149,7 @@ def _by_format(lines: pa.Array, given: HaproxyFormat) -> tuple[dict[str, pa.Arra
         return {role: unescaped(pc.ascii_trim(values, '"')) for role, values in fields.items()}, form >= 0
     fields = {role: unescaped(values_of(lines, key)) for role, key in given.keys.items()}
     timed = [mask(values.is_valid()) for role, values in fields.items() if role in TIMERS]
-    fits = np.any(timed, axis=0) & mask(pc.match_substring_regex(lines, r"\}\s*$"))
+    fits = np.any(timed, axis=0) & matches(lines, r"\}\s*$")
     return {role: pc.if_else(fits, values, None) for role, values in fields.items()}, fits
 
 

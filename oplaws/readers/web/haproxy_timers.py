@@ -15,8 +15,8 @@ from functools import reduce
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
+from oplaws.readers.parsing.lines import extract
 from oplaws.readers.parsing.requests import notes_that_apply
 
 SLACK = 2_000_000  # nanoseconds of rounding
@@ -28,7 +28,7 @@ _TO_HEADERS = (
 )
 _IDLE = "HAProxy's %Tt includes the idle time of a kept-alive connection, so times may be too long. Log %Ta."
 _EARLY = (
-    "HAProxy's %t is when a kept-alive connection last fell idle, so such requests are dated too early. "
+    "On a keep-alive connection HAProxy's %t is when the previous request ended, so arrivals are too early. "
     "Log %tr."
 )
 
@@ -69,7 +69,7 @@ def moments(timers: Mapping[str, np.ndarray], accepted: np.ndarray, tcp: np.ndar
 
 def shows_idle_time(lines: pa.Array, start: np.ndarray, end: np.ndarray) -> bool:
     """Whether requests on one connection of HTTP/1 overlap, which shows that the total is Tt and not Ta."""
-    clients = pc.extract_regex(lines, r"(?P<client>\S+:\d+) \[.* HTTP/1").flatten()[0].dictionary_encode()
+    clients = extract(lines, r"(?P<client>\S+:\d+) \[.* HTTP/1").dictionary_encode()
     codes = clients.indices.fill_null(-1).to_numpy()
     order = np.lexsort((start, codes))
     this, following = order[:-1], order[1:]

@@ -5,9 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from oplaws.readers.parsing.lines import Lines, Rejects, head_lines, mask
+from oplaws.readers.parsing.lines import Lines, Rejects, head_lines, matches
 from oplaws.readers.parsing.template import Template, cut
 from oplaws.readers.protocol import Batch, Chunk, State
 from oplaws.readers.web.access_fields import Meaning, read_requests
@@ -53,12 +52,12 @@ class LineFormat:
         """Of the lines that do not fit: the server's messages, and JSON in a log that is not JSON."""
         messages, foreign = misfit.copy(), misfit.copy()
         text = lines.text.filter(misfit)
-        messages[misfit] = mask(pc.match_substring_regex(text, f"{_NEVER_REQUESTS}|{self.messages}"))
-        foreign[misfit] = mask(pc.match_substring_regex(text, _JSON))
+        messages[misfit] = matches(text, f"{_NEVER_REQUESTS}|{self.messages}")
+        foreign[misfit] = matches(text, _JSON)
         return messages, foreign & ~messages & (not self.templates[0].literals[0].startswith("{"))
 
 
 def fits(head: Chunk, templates: Sequence[Template]) -> bool:
     """Whether any of the first lines fits one of the templates."""
     lines = pa.array([line[:LONGEST_HEAD_LINE] for line in head_lines(head, HEAD_LINES)], pa.string())
-    return any(mask(pc.match_substring_regex(lines, template.pattern)).any() for template in templates)
+    return any(matches(lines, template.pattern).any() for template in templates)

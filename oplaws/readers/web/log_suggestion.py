@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from oplaws.errors import InputError, OplawsError
-from oplaws.readers.parsing.lines import Lines, mask
+from oplaws.readers.parsing.lines import Lines, extract, matches
 from oplaws.readers.parsing.times.timestamps import parse_times
 from oplaws.readers.protocol import Batch, Chunk
 from oplaws.readers.web.log_guesses import Guess, guesses
@@ -66,7 +66,7 @@ def evident_format(chunk: Chunk, trial: Trial) -> str:
     """The format, if it is one that the manual recommends. Otherwise an error with the way out."""
     text = Lines.of(chunk).text
     requests = text.filter(pc.match_substring_regex(text, ACCESS_LINE.pattern))
-    timed = requests.filter(~mask(pc.match_substring_regex(requests, STOCK)))
+    timed = requests.filter(~matches(requests, STOCK))
     if len(requests) and not len(timed):
         raise InputError(
             f'{chunk.path}: no request duration in these lines (the "common" and "combined" formats have '
@@ -93,7 +93,7 @@ def _best(chunk: Chunk, lines: list[str], trial: Trial) -> _Result | None:
     common = max(counts := Counter(filter(None, reversed(of_line))), key=counts.__getitem__, default=())
     lines = [line for line, own in zip(lines, of_line, strict=True) if own == common]
     sample = replace(chunk, data="\n".join(lines).encode(), first_line=1, writers=None)
-    dates = pc.extract_regex(pa.array(lines, pa.string()), r"\[(?P<date>\d\d/\w{3}/[^\]]+)\]").flatten()[0]
+    dates = extract(pa.array(lines, pa.string()), r"\[(?P<date>\d\d/\w{3}/[^\]]+)\]")
     seconds = parse_times(dates, sample, "the date").nanoseconds // NANOSECONDS
     results = list(filter(None, (_tried(sample, guess, seconds, trial) for guess in common[:MOST_GUESSES])))
     least = min((result.contradicted for result in results), default=0)

@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from oplaws.readers.parsing.lines import mask
+from oplaws.readers.parsing.lines import mask, matches
 from oplaws.readers.parsing.requests import labelled
 from oplaws.records import STREAM, TUNNEL, WEBSOCKET
 
@@ -39,7 +39,7 @@ def left_out(
     for role in fields.keys() & {"request", "method"}:
         tunnel |= mask(pc.starts_with(fields[role], "CONNECT")) & (status < 300)
     for role in fields.keys() & {"request", "path"} if long.any() else ():
-        stream[long] |= mask(pc.match_substring_regex(fields[role].filter(long), _STREAM_ADDRESS))
+        stream[long] |= matches(fields[role].filter(long), _STREAM_ADDRESS)
     if "content_type" in fields:
         stream |= mask(pc.match_substring(fields["content_type"], _EVENTS))
     return labelled({WEBSOCKET: status == UPGRADED, TUNNEL: tunnel, STREAM: stream})
@@ -52,4 +52,4 @@ def second_format(skipped: pa.Array) -> tuple[str, ...]:
         "lines, requests are missing: move them to a file of their own, with its own --log-format."
     )
     like = skipped.filter(pc.match_substring_regex(skipped, LIKE_A_REQUEST))
-    return () if mask(pc.match_substring_regex(like, SERVER_MESSAGES)).all() else (note,)
+    return () if matches(like, SERVER_MESSAGES).all() else (note,)

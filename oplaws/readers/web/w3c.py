@@ -103,7 +103,7 @@ def _unit(chunk: Chunk, durations: pa.Array, iis: bool) -> str | None:
         return unit
     raise InputError(
         f"{chunk.path}: time-taken holds whole numbers, and the log does not name its server. "
-        "Add --time-unit ms for IIS, or --time-unit s for a server that keeps to the W3C's standard."
+        "Add --time-unit ms for IIS, or --time-unit s for a server that follows the W3C standard."
     )
 
 

@@ -51,7 +51,7 @@ def test_each_of_postgres_destinations_gives_the_same_statements(name):
     # The last two are parse, bind and execute together: 0.450 + 0.300 + 0.016, and 0.048 + 0.041 + 0.009.
     assert read.lengths == [6.679, 0.305, 0.83, 253.29, 0.766, 0.098]
     assert "fails" in read.notes
-    assert "slow tail" not in read.notes
+    assert "above a threshold" not in read.notes
 
 
 @pytest.mark.parametrize("name", [*POSTGRES_LOGS, "mysql/mariadb.log"])
@@ -116,4 +116,4 @@ def test_durations_that_begin_at_a_threshold_are_only_part_of_the_work(least, cu
     read = Read(
         "".join(entry(f"duration: {least + n / 100:.3f} ms  statement: select 1") for n in range(200))
     )
-    assert (read.facts.devices[0].partial, "slow tail" in read.notes) == (cut, cut)
+    assert (read.facts.devices[0].partial, "above a threshold" in read.notes) == (cut, cut)

@@ -13,7 +13,8 @@ from metric_servers import backfill, forwarded, free_address, needs, prometheus,
 
 import oplaws
 from oplaws.errors import InputError, UsageError
-from oplaws.readers.metrics import client
+from oplaws.options import ReadOptions
+from oplaws.readers.metrics import address, client
 
 pytestmark = needs("prometheus", "promtool")
 
@@ -233,3 +234,12 @@ def test_a_wrong_address_says_what_to_give(server):
     with pytest.raises(UsageError, match=r"like prometheus\+http://") as refusal:
         system(f"prometheus://ann:{SECRET}@127.0.0.1")
     assert "s3cr" not in str(refusal.value)
+
+
+def test_a_certificate_may_be_named_from_the_home_folder(tmp_path, monkeypatch):
+    (tmp_path / "ca.pem").touch()
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setenv("OPLAWS_PROMETHEUS_CA_FILE", "~/ca.pem")
+    assert address.address("prometheus+https://localhost", ReadOptions()).files == {
+        "ca_file": f"{tmp_path}/ca.pem"
+    }

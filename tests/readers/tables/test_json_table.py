@@ -3,6 +3,7 @@ import pytest
 from table_files import read, rejected, rows
 
 from oplaws.errors import InputError
+from oplaws.readers.tables import json_table
 
 
 @pytest.mark.parametrize("orient", ["records", "columns", "index", "split", "table"])
@@ -30,6 +31,19 @@ def test_a_reject_has_the_number_of_its_row():
 def test_other_json_is_refused_with_the_cause(text, cause):
     with pytest.raises(InputError, match=cause):
         read(text)
+
+
+def test_rows_are_read_in_blocks_and_keep_their_numbers(monkeypatch):
+    monkeypatch.setattr(json_table, "BLOCK_BYTES", 50)
+    table = [f'{{"arrival": {n}, "end": {0 if n == 6 else n + 1}}}' for n in range(9)]
+    batch = read(f"[{','.join(table)}]", time_unit="s")
+    assert rows(batch, "arrival") == [(n,) for n in range(9) if n != 6]
+    assert rejected(batch) == {7: "the completion is before the arrival"}
+
+
+def test_a_column_of_total_counts_does_not_make_rows_into_pages():
+    batch = read('[{"arrival": 1, "end": 2, "total_count": 1}]', time_unit="s")
+    assert rows(batch, "arrival", "completion") == [(1, 2)]
 
 
 def test_keys_can_be_named():

@@ -21,6 +21,11 @@ def test_each_server_tells_the_same_story(server):
     assert read.rejected == []
 
 
+def test_envoy_stamps_the_start_under_any_key():
+    read = Read(line(duration=250, response_flags="-").replace('"time"', '"@timestamp"'))
+    assert (read["arrival"], read["completion"]) == ([1000], [1250])
+
+
 def test_a_proxy_names_its_upstream_as_the_device():
     assert read_fixture("web-json/envoy.log")["device"] == ["shop", "web"]
 
@@ -66,7 +71,7 @@ def test_a_second_copy_as_text_is_skipped_and_a_cut_line_rejected():
     text = '192.0.2.1 - - [02/Mar/2026:10:00:01 +0000] "GET /a HTTP/1.1" 200 12 "-" "curl"\n'
     read = Read(text + fixture_text("web-json/nginx.log") + '{"time_local":"02/Ma\n')
     assert (read.batch.records, read.batch.skipped, read.rejected) == (2, 1, [4])
-    assert "second copy" in read.notes
+    assert "skipped as duplicates" in read.notes
 
 
 @pytest.mark.parametrize(

@@ -42,7 +42,7 @@ def offered(text):
 def test_the_formats_of_the_manual_need_no_option(tail, dated):
     read = Read(log(tail, dated))
     assert (read["arrival"], read.lengths) == ([start / 1000 for start, _ in REQUESTS], LENGTHS)
-    assert "as the manual recommends" in read.notes
+    assert "that the manual recommends" in read.notes
 
 
 def test_gunicorns_decimal_seconds_need_no_option():

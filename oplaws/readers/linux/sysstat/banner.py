@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from oplaws.readers.linux.sysstat.rates import Machine, Rates
-from oplaws.readers.parsing.lines import Lines, head_lines, mask
+from oplaws.readers.parsing.lines import Lines, head_lines, mask, matches
 from oplaws.readers.parsing.times.timestamps import parse_times
 from oplaws.readers.protocol import Chunk, State
 
@@ -27,7 +27,7 @@ _CJK_UNITS |= {"년 ": "-", "월 ": "-", "일": "", "시 ": ":", "분 ": ":", "�
 _CJK_UNIT = re.compile(rf"(?<=\d)(?:{'|'.join(_CJK_UNITS)})")
 _NUMERIC_DATE = re.compile(r"(\d\d?)([-/])(\d\d?)\2(\d{2,4})\b")
 
-_HALF_DAYS = (
+_TWELVE_HOURS = (
     "Locales that spell out the date may print a 12-hour clock with no AM or PM, which puts afternoons in "
     "the morning. Log with LC_ALL=C S_TIME_FORMAT=ISO."
 )
@@ -46,11 +46,6 @@ def plain_lines(chunk: Chunk) -> Lines:
     return Lines(pc.replace_with_mask(lines.text, odd, mended), lines.numbers)
 
 
-def matches(text: pa.Array, pattern: str) -> np.ndarray:
-    """Whether a pattern is found in each line."""
-    return mask(pc.match_substring_regex(text, pattern))
-
-
 def runs(lines: Lines, state: State, rates: Rates) -> Iterator[tuple[bool, slice]]:
     """Whether a banner comes just before each run of the program, and where the run is among the lines.
 
@@ -65,7 +60,7 @@ def runs(lines: Lines, state: State, rates: Rates) -> Iterator[tuple[bool, slice
             rates.machine = Machine(banner["host"] or None, int(banner["cores"] or 0) or None)
             state.update(machine=list(rates.machine), date=banner["date"], times={})
             if banner["date"][0].isalpha():
-                rates.notes.add(_HALF_DAYS)
+                rates.notes.add(_TWELVE_HOURS)
     yield first > 0, slice(first, len(lines))
 
 

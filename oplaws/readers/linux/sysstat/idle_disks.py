@@ -18,7 +18,7 @@ class DiskRows:
         """Nothing is known of the time before this moment, so no zeros are put in for it."""
         self._state.update(since=moment, until={})
 
-    def doubt(self, end: int) -> None:
+    def mark_unreadable(self, end: int) -> None:
         """A row of the table that ends then was unreadable, so a disk with no row may have been busy."""
         self._state.update(since=end, until=dict.fromkeys(self._state["until"], end))
 

@@ -26,8 +26,8 @@ NOTABLE_STEAL = 5.0  # percent
 Header = tuple[str, ...]
 
 _NO_CORE_COUNT = (
-    "A log does not give the number of cores. Unless another does, or --servers cpu=N, the cpu is one server "
-    "as fast as all of them together: its utilization holds, but its busy time is not in core-seconds."
+    "A log does not give the number of cores. Unless another log or --servers cpu=N does, the cpu counts as "
+    "one server: its utilization is right, but its busy time is not in core-seconds."
 )
 _NO_BUSY_TIME = "The disks' busy time is not in the log. Run iostat with -x to get %util."
 _ROUNDED = "The disks' figures are whole numbers, so short times and low rates are lost. Leave out --dec=0."
@@ -81,7 +81,7 @@ class Rates:
             name: _in_range(pc.list_element(rows.cells, place))
             for name, place in columns.positions(header).items()
         }
-        keep, host = self._sound(rows, values), self._host or machine.host
+        keep, host = self._valid_rows(rows, values), self._host or machine.host
         seconds = (rows.end - rows.start) / NANOSECONDS
         if "idle" in values:
             keep &= ~columns.is_offline(values)
@@ -118,7 +118,7 @@ class Rates:
             {"intervals": pa.concat_tables(self._tables)}, Facts.merge(facts), rejects, skipped, state
         )
 
-    def _sound(self, rows: Rows, values: columns.Values) -> np.ndarray:
+    def _valid_rows(self, rows: Rows, values: columns.Values) -> np.ndarray:
         named = pc.match_substring_regex(rows.names, r"^(all|\d{1,5})$" if "idle" in values else r"\S")
         checks = {
             "a value is not a number in range": np.all([~np.isnan(v) for v in values.values()], axis=0),

@@ -19,8 +19,8 @@ _NO_BANNER = (
     "If it is the one that covers the time since boot, delete it."
 )
 _NO_TIMES = (
-    "The iostat log has no times, so each report is taken to last a second: rates and utilization hold, but "
-    "counts and busy times may not. Run iostat with -t."
+    "The iostat log has no times, so each report is taken to last a second: rates and utilization are "
+    "right, but counts and busy times may not be. Run iostat with -t."
 )
 _GAP = "The times of iostat's reports jump. The report after a jump is taken to be as long as the one before."
 
@@ -71,7 +71,7 @@ class Reports:
         """Account for a line of the open report that cannot be read."""
         self._rates.reject(line, "the line does not fit the iostat header above it", text)
         if self._state.get("span"):
-            self._disks.doubt(self._state["span"][1])
+            self._disks.mark_unreadable(self._state["span"][1])
 
     def blank_line(self) -> None:
         """A line that usually ends the disks' table."""

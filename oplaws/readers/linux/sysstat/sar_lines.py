@@ -8,10 +8,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from oplaws.readers.linux.sysstat.banner import matches
 from oplaws.readers.linux.sysstat.columns import table_of
 from oplaws.readers.linux.sysstat.rates import Header, Machine, Rates, Rows
-from oplaws.readers.parsing.lines import Lines, mask
+from oplaws.readers.parsing.lines import Lines, mask, matches
 
 STAMP = r"^\s*(?P<stamp>\d\d?[:.]\d\d[:.]\d\d(?: [AP]M| [ap]m)?|\d{10})(?P<rest>\s.*)"
 

@@ -76,9 +76,8 @@ def _exactly(values: pa.Array, scale: int) -> tuple[np.ndarray, np.ndarray]:
     parts = pc.extract_regex(values.cast(pa.string()), r"^\s*(?P<whole>[0-8]?\d{1,18})(?P<part>[.,]\d*)?\s*$")
     whole, part = parts.flatten()
     fraction = np.nan_to_num(numbers(part, decimal_comma=True))
-    exact = whole.cast(pa.int64()).fill_null(0).to_numpy() * scale + np.round(fraction * scale).astype(
-        np.int64
-    )
+    exact = whole.cast(pa.int64()).fill_null(0).to_numpy() * scale
+    exact += np.round(fraction * scale).astype(np.int64)
     return exact, np.asarray(parts.is_valid())
 
 

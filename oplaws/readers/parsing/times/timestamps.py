@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from oplaws.facts import Clock
-from oplaws.readers.parsing.lines import Column, flat, mask, numbers
+from oplaws.readers.parsing.lines import Column, flat, mask, matches, numbers
 from oplaws.readers.parsing.times import epochs
 from oplaws.readers.parsing.times.dates import DAY, Written, read_dates
 from oplaws.readers.parsing.times.steps import require_one_day
@@ -167,7 +167,7 @@ def _written(
     if isinstance(date, Column) and not (written.known & written.dated).any():
         days = pc.replace_substring_regex(_as_text(flat(date)), r"[ T]0?0:00(:00[.0]*)?Z?\s*$", "")
         written = read(pc.binary_join_element_wise(days, text, " "))
-        written.known &= mask(pc.match_substring_regex(text, r"\d"))  # a date alone would be midnight
+        written.known &= matches(text, r"\d")  # a date alone would be midnight
         undated = written.known
     else:
         undated = written.known & ~written.dated

@@ -10,7 +10,7 @@ from oplaws.units import NANOSECONDS
 
 QUARTER_HOUR = 900 * NANOSECONDS  # clocks are changed on these
 MOST_DISORDER = 60 * NANOSECONDS  # a step back that is only a log written slightly out of order
-LATEST_STRAGGLER = 3600 * NANOSECONDS  # how long after midnight a line from before it may still come
+LONGEST_DELAY = 3600 * NANOSECONDS  # how long after midnight a line from before it may still come
 
 
 def to_utc(
@@ -46,8 +46,8 @@ def pass_midnights(clock: np.ndarray, last: int | None) -> np.ndarray:
         return clock
     steps = np.diff(clock, prepend=clock[0] if last is None else last % DAY)
     midnights = steps < -DAY // 2
-    shuffled = np.count_nonzero(steps < -LATEST_STRAGGLER) > 2 * np.count_nonzero(midnights) + 1
-    days = 0 if shuffled else np.cumsum(midnights.astype(np.int64) - (steps > DAY - LATEST_STRAGGLER))
+    shuffled = np.count_nonzero(steps < -LONGEST_DELAY) > 2 * np.count_nonzero(midnights) + 1
+    days = 0 if shuffled else np.cumsum(midnights.astype(np.int64) - (steps > DAY - LONGEST_DELAY))
     return clock + (days + (last or 0) // DAY) * DAY
 
 
