@@ -67,7 +67,8 @@ def read(chunk: Chunk, state: State) -> Batch:
 
 def _read_rows(rows: Iterable[Any], chunk: Chunk) -> Batch:
     """A block of rows at a time, so that memory holds little more than the file and its records."""
-    batches, lines, size = [Batch()], [], 0
+    batches, size = [Batch()], 0
+    lines: list[str] = []
 
     def read_block() -> None:
         nonlocal chunk, size
