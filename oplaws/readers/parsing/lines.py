@@ -14,6 +14,7 @@ Column: TypeAlias = pa.Array | pa.ChunkedArray
 
 HEAD_BYTES = 1 << 18  # as much of a file as is looked at to recognise it
 LONGEST_REJECT = 500  # characters kept of a rejected line
+_BLOCK = 1 << 19  # bytes searched at once, so that the mask of them stays in the processor's cache
 _NUMBER = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
 
 
@@ -74,9 +75,12 @@ def reject(lines: Lines, reason: str) -> pa.Table:
 
 def line_offsets(chunk: Chunk) -> np.ndarray:
     """Where each line of a chunk begins, and then where the last one ends."""
-    ends = np.flatnonzero(np.frombuffer(chunk.data, np.uint8) == ord("\n")) + 1
+    data = np.frombuffer(chunk.data, np.uint8)
+    ends = (
+        np.flatnonzero(data[at : at + _BLOCK] == ord("\n")) + at + 1 for at in range(0, len(data), _BLOCK)
+    )
     unfinished = [len(chunk.data)] if chunk.data[-1:] not in (b"", b"\n") else []
-    offsets = np.concatenate([[0], ends, unfinished]).astype(np.int32)
+    offsets = np.concatenate([[0], *ends, unfinished]).astype(np.int32)
     if len(offsets) > 1:
         lengths = np.diff(offsets)
         check_line(int(lengths.max()), chunk.path, chunk.first_line + int(lengths.argmax()))
@@ -135,14 +139,18 @@ def flat(values: Column) -> pa.Array:
 
 def trimmed(text: pa.Array) -> pa.Array:
     """Text without blanks at either end."""
-    data = np.frombuffer(text.buffers()[2] or b"", np.int8)  # in which whatever is not ASCII is negative
-    return pc.utf8_trim_whitespace(text) if data.min(initial=127) <= ord(" ") else text
+    return pc.utf8_trim_whitespace(text) if _bytes(text).min(initial=127) <= ord(" ") else text
+
+
+def _bytes(text: pa.Array) -> np.ndarray:
+    """All the bytes behind a column of text. Those that are not ASCII are negative."""
+    return np.frombuffer(text.buffers()[2] or b"", np.int8)
 
 
 def numbers(values: Column, decimal_comma: bool = False) -> np.ndarray:
     """Floats from text or numbers, with NaN for whatever is not a finite number."""
     values = flat(values)
-    if decimal_comma and pa.types.is_string(values.type):
+    if decimal_comma and pa.types.is_string(values.type) and (_bytes(values) == ord(",")).any():
         values = pc.replace_substring(values, ",", ".")
     try:
         values[:100].cast(pa.float64(), safe=False)  # a cast that fails is slow, so fail early

@@ -4,6 +4,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from oplaws.readers.parsing.lines import label_matches
 from oplaws.readers.parsing.scanner import Scanner
 
 MALFORMED = "(malformed)"  # the class of a request that is not a method and a path
@@ -31,7 +32,7 @@ def routes(requests: pa.Array) -> pa.DictionaryArray:
     """`GET /users/{id}` for `GET /users/17?tab=2 HTTP/1.1`. The method and the protocol may be absent."""
     distinct = _without_query(requests).dictionary_encode()
     segments = pc.split_pattern(distinct.dictionary, "/")
-    folded = pc.if_else(pc.match_substring_regex(segments.values, _IDENTIFIER), _ID, segments.values)
+    folded = pc.if_else(label_matches(segments.values, _IDENTIFIER), _ID, segments.values)
     fewer = pc.binary_join(pa.ListArray.from_arrays(segments.offsets, folded), "/").dictionary_encode()
     names = _tidied(fewer.dictionary).dictionary_encode()
     return names.take(fewer.indices).take(pc.if_else(requests.is_valid(), distinct.indices, None))

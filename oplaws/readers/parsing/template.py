@@ -18,6 +18,7 @@ from oplaws.readers.parsing.scanner import Scanner
 
 WORD = r"\S*?"
 ANYTHING = ".*?"
+BLOCK_BYTES = 1 << 21  # of lines that are walked together, which then stay in the processor's cache
 
 
 @dataclass(frozen=True)
@@ -105,29 +106,39 @@ def _match(lines: pa.Array, template: Template) -> tuple[np.ndarray, dict[str, p
 
 
 def _walk(lines: pa.Array, template: Template) -> tuple[np.ndarray, dict[str, pa.Array]]:
+    """A block of lines at a time, since each field goes over the same bytes again."""
+    step = max(BLOCK_BYTES * len(lines) // max(lines.nbytes, 1), 1)
+    blocks = (_walk_block(lines[at : at + step], template) for at in range(0, len(lines) or 1, step))
+    fits, values = zip(*blocks, strict=True)
+    return np.concatenate(fits), {name: pa.concat_arrays([v[name] for v in values]) for name in values[0]}
+
+
+def _walk_block(lines: pa.Array, template: Template) -> tuple[np.ndarray, dict[str, pa.Array]]:
     text = Scanner(lines)
     opening, *literals = (literal.encode() for literal in template.literals)
     fits = text.has(opening, text.starts)
     start = text.starts + len(opening)
-    spaces = text.places(b" ")
-    gap = np.searchsorted(spaces, start)  # which space is the next in each line
+    gap = None  # which space is the next in each line, once a field needs it
     bounds = {}
     for index, (field, literal) in enumerate(zip(template.fields, literals, strict=True), 1):
-        gap += field.spaces or 0
-        space = spaces.take(gap, mode="clip")
+        if field.spaces is None:
+            gap, space = None, text.ends
+        else:
+            spaces = text.places(b" ")
+            gap = (np.searchsorted(spaces, start) if gap is None else gap) + field.spaces
+            space = spaces.take(gap, mode="clip")
+            gap += literal.count(b" ")
         if index == len(literals):
             end = text.ends - len(literal)
+            fits &= text.has(literal, end)
         elif field.spaces is not None and b" " in literal:
             end = space - literal.index(b" ")
+            fits &= text.has(literal, end, known=literal.index(b" "))
         else:
             end = text.next(literal, start)
-        fits &= (start <= end) & text.has(literal, end)
+            fits &= end + len(literal) <= text.ends
+        fits &= (start <= end) & (end <= space)
         if field.name:
             bounds[field.name] = start, end
-        if field.spaces is None:
-            gap = np.searchsorted(spaces, end)
-        else:
-            fits &= end <= space
-        gap += literal.count(b" ")
         start = end + len(literal)
     return fits, {name: text.between(start[fits], end[fits]) for name, (start, end) in bounds.items()}

@@ -112,7 +112,8 @@ def _seconds(fields: dict[str, pa.Array], chunk: Chunk, meaning: Meaning) -> tup
         firsts = lists.offsets.to_numpy()[:-1]
         timed = np.logical_or.reduceat(~np.isnan(attempts), firsts)
         seconds[odd] = np.where(timed, np.add.reduceat(np.nan_to_num(attempts), firsts), np.nan)
-    whole = not np.isnan(seconds).all() and not mask(pc.match_substring(text, ".")).any()
+    pointed = any(pc.match_substring(some, ".").true_count for some in (text[:100], text))
+    whole = not (pointed or np.isnan(seconds).all())
     tick = TIME_UNITS[meaning.unit] if whole else 0.0
     return seconds, 0.0 if tick >= 1 and np.nan_to_num(seconds % 1).any() else tick  # as in `96ms`
 

@@ -1,13 +1,16 @@
 import numpy as np
 import pyarrow as pa
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from table_files import chunk_of, read
 
 from oplaws.errors import InputError, UsageError
 from oplaws.options import ReadOptions
 from oplaws.readers import registry
-from oplaws.readers.parsing import input_bounds
+from oplaws.readers.parsing import input_bounds, template
 from oplaws.readers.parsing.lines import Lines, Rejects, numbers
+from oplaws.readers.parsing.scanner import Scanner
 from oplaws.readers.protocol import Chunk
 
 
@@ -65,3 +68,18 @@ def test_a_format_can_be_named_as_people_call_it():
     assert names == {"TSV": "csv", "nginx": "web", "apache": "web"}
     with pytest.raises(UsageError, match="Did you mean 'haproxy'"):
         registry.choose(chunk_of("x\n", format="haprox"))
+
+
+@given(st.lists(st.text('a "', max_size=6), min_size=1, max_size=5), st.sampled_from(['"', " ", '" "', ' "']))
+def test_a_literal_is_found_where_python_finds_it_in_a_slice_of_a_column(texts, literal):
+    scanner = Scanner(pa.array(['a" "', *texts])[1:])
+    found = scanner.next(literal.encode(), scanner.starts)
+    inside = found + len(literal) <= scanner.ends
+    assert np.where(inside, found - scanner.starts, -1).tolist() == [text.find(literal) for text in texts]
+
+
+def test_lines_are_cut_alike_in_blocks_of_any_size(monkeypatch):
+    monkeypatch.setattr(template, "BLOCK_BYTES", 30)
+    lines = pa.array([f'{n} "a b" {2 * n}' if n % 4 else "other" for n in range(10)])
+    fields, _ = template.cut(lines, [template.Template.of('{} "{:text}" {double}')])
+    assert fields["double"].to_pylist() == [str(2 * n) if n % 4 else None for n in range(10)]
