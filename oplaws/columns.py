@@ -21,6 +21,11 @@ def nanoseconds(table: pa.Table, name: str) -> np.ndarray:
     return table[name].cast(pa.int64()).fill_null(0).to_numpy()
 
 
+def is_busy_period(intervals: pa.Table) -> np.ndarray:
+    """Which intervals are busy periods, as opposed to observation periods."""
+    return intervals["busy_period"].fill_null(False).to_numpy()
+
+
 def firsts(*keys: np.ndarray) -> np.ndarray:
     """Which rows of sorted keys open a run of equal ones."""
     opens = np.arange(len(keys[0])) == 0

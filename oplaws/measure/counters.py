@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pyarrow as pa
 
+from oplaws.columns import is_busy_period, nanoseconds
 from oplaws.measure.highest import Highest, highest
 from oplaws.measure.service import Setup
 from oplaws.measure.steps import Steps
@@ -35,7 +36,7 @@ ByInstance = dict[str | None, Steps]
 
 
 @dataclass
-class Counted:
+class CounterSums:
     """What the intervals say of one device."""
 
     setup: Setup  # with the servers and instances that they show
@@ -50,20 +51,13 @@ class Counted:
 
 def bounds(intervals: pa.Table, origin: int) -> tuple[np.ndarray, np.ndarray]:
     """Each interval's start and end, in seconds from the origin."""
-    start, end = (
-        (intervals[name].cast(pa.int64()).to_numpy() - origin) / NANOSECONDS for name in ("start", "end")
-    )
+    start, end = ((nanoseconds(intervals, name) - origin) / NANOSECONDS for name in ("start", "end"))
     return start, end
-
-
-def is_busy_period(intervals: pa.Table) -> np.ndarray:
-    """Which intervals are spells of work, as opposed to stretches that were watched."""
-    return intervals["busy_period"].fill_null(False).to_numpy()
 
 
 def count(
     intervals: pa.Table, windows: Windows, setups: Mapping[str, Setup], unwatched: np.ndarray
-) -> dict[str, Counted]:
+) -> dict[str, CounterSums]:
     """Each device's sums. Rows with no class give the device's total, and otherwise its classes do.
 
     `unwatched` has the rows of (start, end) that are no part of the period.
@@ -77,10 +71,10 @@ def count(
     return found
 
 
-def _count_device(intervals: pa.Table, windows: Windows, setup: Setup, unwatched: np.ndarray) -> Counted:
+def _count_device(intervals: pa.Table, windows: Windows, setup: Setup, unwatched: np.ndarray) -> CounterSums:
     start, end = bounds(intervals, windows.origin)
     (classes, job_class), (instances, instance) = _labels(intervals["class"]), _labels(intervals["instance"])
-    spells, servers = is_busy_period(intervals), intervals["servers"].to_numpy()
+    busy_periods, servers = is_busy_period(intervals), intervals["servers"].to_numpy()
     present = (column for column in _SUMS if column in intervals.schema.names)
     values = {_SUMS[column]: intervals[column].to_numpy() for column in present}
     pool = np.nan_to_num(servers, nan=setup.servers / len(instances) if 0 < setup.servers < np.inf else 1)
@@ -88,10 +82,11 @@ def _count_device(intervals: pa.Table, windows: Windows, setup: Setup, unwatched
     values["busy"] = np.where(np.isnan(values["busy"]), implied, values["busy"])
     values |= {level: intervals[level].to_numpy() * (end - start) for level in ("servers", "users")}
 
-    result, steps, every = Counted(setup), _by_class_and_sum(), np.arange(len(start))
+    result, every = CounterSums(setup), np.arange(len(start))
+    steps: dict[str | None, dict[str, ByInstance]] = defaultdict(lambda: defaultdict(dict))  # by class, sum
     for code, group in grouped(job_class * len(instances) + instance):
         rows, own = every[group], steps[classes[code // len(instances)]]
-        watched = rows[~spells[rows] & (end[rows] > start[rows])]
+        watched = rows[~busy_periods[rows] & (end[rows] > start[rows])]
         for key, amounts in values.items():
             if len(known := watched[~np.isnan(amounts[watched])]):
                 logged = Steps(start[known], end[known], amounts[known] / (end[known] - start[known]))
@@ -102,8 +97,8 @@ def _count_device(intervals: pa.Table, windows: Windows, setup: Setup, unwatched
         for key, by_instance in by_sum.items():
             if key != "servers":
                 _enter(result, name, key, Steps.added(list(by_instance.values())), windows)
-    for code, group in grouped(job_class[spells]):
-        work, window_sums = np.flatnonzero(spells)[group], _sums_of(result, classes[code])
+    for code, group in grouped(job_class[busy_periods]):
+        work, window_sums = np.flatnonzero(busy_periods)[group], _sums_of(result, classes[code])
         rate = np.nan_to_num(values["busy"][work] / np.maximum(end[work] - start[work], 1e-300), nan=1)
         window_sums.amounts.setdefault("busy", windows.spread(start[work], end[work], rate)[0])
     parts = WindowSums.total(result.classes.values())
@@ -115,10 +110,6 @@ def _count_device(intervals: pa.Table, windows: Windows, setup: Setup, unwatched
     return result
 
 
-def _by_class_and_sum() -> dict[str | None, dict[str, ByInstance]]:
-    return defaultdict(lambda: defaultdict(dict))
-
-
 def _labels(column: pa.ChunkedArray) -> tuple[list, np.ndarray]:
     if column.null_count == len(column):
         return [None], np.zeros(len(column), np.int64)
@@ -126,18 +117,18 @@ def _labels(column: pa.ChunkedArray) -> tuple[list, np.ndarray]:
     return encoded.dictionary.to_pylist(), encoded.indices.to_numpy().astype(np.int64)
 
 
-def _sums_of(result: Counted, job_class: str | None) -> WindowSums:
+def _sums_of(result: CounterSums, job_class: str | None) -> WindowSums:
     return result.total if job_class is None else result.classes.setdefault(job_class, WindowSums())
 
 
-def _note_overlap(result: Counted, key: str, logged: Steps) -> None:
+def _note_overlap(result: CounterSums, key: str, logged: Steps) -> None:
     seconds, spread = logged.overlap()
     result.overlap = max(result.overlap, seconds)
     if key in ("busy", "completions"):
         result.disagreement = max(result.disagreement, spread)
 
 
-def _enter(result: Counted, job_class: str | None, key: str, steps: Steps, windows: Windows) -> None:
+def _enter(result: CounterSums, job_class: str | None, key: str, steps: Steps, windows: Windows) -> None:
     window_sums = _sums_of(result, job_class)
     window_sums.amounts[key], window_sums.watched[key] = steps.by_window(windows)
     if key == "users":
@@ -146,7 +137,7 @@ def _enter(result: Counted, job_class: str | None, key: str, steps: Steps, windo
         result.highest[key] = highest(steps.start, steps.end, steps.rate, windows)
 
 
-def _add_instances(result: Counted, steps: Mapping[str, ByInstance], windows: Windows) -> None:
+def _add_instances(result: CounterSums, steps: Mapping[str, ByInstance], windows: Windows) -> None:
     """Each instance's totals, and the servers of all of them while their work was counted."""
     busy, servers = steps["busy"], steps["servers"]
     had = {

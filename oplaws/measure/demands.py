@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from oplaws.facts import HARDWARE
 from oplaws.measure.devices import Device
-from oplaws.measure.servers import HARDWARE
 
 MOST_CLASSES = 12  # the commonest; the rest are fitted as one
 WINDOWS_FOR_EACH = 4  # the fewest windows for each unknown
 THE_REST = "(the rest)"
 _RESAMPLES, _BLOCKS = 200, 20
 _LOOSEST = 1.0  # an interval wider than this many mean demands, and than its own estimate, tells nothing
-_MOST_INFLATION = 1000  # of a class's variance by the others, past which they move as one
+_MOST_INFLATION = 1000  # of a class's variance by the others, past which they are collinear
 _FEWEST_WINDOWS = 12
 _FOLLOWS_LOAD = 0.25  # of a demand: with less than this following the load, it is mostly other work
 _SATURATED = 0.9  # a utilization that cannot follow the load, whoever's work it is
@@ -48,7 +48,7 @@ def class_demands(device: Device) -> list[ClassDemand]:
     if len(work) < WINDOWS_FOR_EACH * design.shape[1]:
         return [ClassDemand(name, None, None) for name in names]
     demand, error = _fit(design, work)
-    loose = (4 * error > np.maximum(_LOOSEST * device.mean.demand, demand)) | _move_as_one(design)
+    loose = (4 * error > np.maximum(_LOOSEST * device.mean.demand, demand)) | _collinear(design)
     return [
         ClassDemand(name, None, None) if unknown else ClassDemand(name, d, (max(d - 2 * e, 0), d + 2 * e))
         for name, d, e, unknown in zip(names, demand.tolist(), error.tolist(), loose, strict=False)
@@ -70,7 +70,7 @@ def does_other_work(device: Device, jobs: Device) -> bool:
     seconds = np.minimum(busy.watched, completed.watched)
     work, counts = (amounts[seconds > 0] for amounts in busy.beside(completed))
     design = np.column_stack([counts, seconds[seconds > 0]])
-    if len(work) < _FEWEST_WINDOWS or not mean.utilization < _SATURATED or _move_as_one(design).any():
+    if len(work) < _FEWEST_WINDOWS or not mean.utilization < _SATURATED or _collinear(design).any():
         return False
     demand, error = _fit(design, work)
     return bool(demand[0] + 3 * error[0] < _FOLLOWS_LOAD * mean.demand)
@@ -93,7 +93,7 @@ def _fit(design: np.ndarray, work: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return nnls(design, work)[0], fits[:, :, 0].std(axis=0) * 1.1  # for having few blocks
 
 
-def _move_as_one(design: np.ndarray) -> np.ndarray:
+def _collinear(design: np.ndarray) -> np.ndarray:
     """Which columns the others nearly determine, so that no amount of data could separate them."""
     scaled = design / np.linalg.norm(design, axis=0)
     return np.diag(

@@ -10,7 +10,7 @@ import numpy as np
 
 from oplaws.facts import DeviceFacts
 from oplaws.measure import estimate
-from oplaws.measure.counters import Counted
+from oplaws.measure.counters import CounterSums
 from oplaws.measure.impossible import Impossible, impossible_counters
 from oplaws.measure.instances import Hot, InstanceSums, hottest, instance_totals
 from oplaws.measure.labels import Labels
@@ -49,7 +49,7 @@ class DeviceTotals:
     service_range: Interval = None  # of an estimated service time
     timed_share: float = 1.0  # of the visits, those whose service time is known
     second_source: dict[str, Series] = field(default_factory=dict)  # sums that a second source also gave
-    counted: Counted | None = None
+    counted: CounterSums | None = None
     instances: Mapping[str, InstanceTotals] = field(default_factory=dict)
 
 
@@ -162,7 +162,7 @@ def _timed_share(total: WindowSums) -> float:
 
 
 def with_counters(
-    totals: DeviceTotals | None, counted: Counted, seconds: np.ndarray, prefer: tuple[str, ...]
+    totals: DeviceTotals | None, counted: CounterSums, seconds: np.ndarray, prefer: tuple[str, ...]
 ) -> DeviceTotals:
     """The totals with what counters add. Visits are believed first, but for the sums named in `prefer`."""
     totals = totals or DeviceTotals(WindowSums(), {})

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -40,10 +41,10 @@ class Distribution:
         values = np.where(step == 0, 0, _ZERO * np.exp(step * _STEP))
         return Distribution((keys // steps + first).astype(np.int32), values, counts)
 
-    @staticmethod
-    def merge(parts: Sequence["Distribution"]) -> "Distribution":
+    @classmethod
+    def merge(cls, parts: Sequence["Distribution"]) -> Self:
         """All of the parts together."""
-        return Distribution(*(np.concatenate([vars(p)[name] for p in parts]) for name in vars(parts[0])))
+        return cls(*(np.concatenate([vars(p)[name] for p in parts]) for name in vars(parts[0])))
 
     def percentiles(self, shares: np.ndarray, groups: np.ndarray) -> np.ndarray:
         """A row for each share and a column for each group of windows, which `groups` gives by its first.

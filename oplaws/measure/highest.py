@@ -46,9 +46,8 @@ def arrivals_by_minute(visits: Visits, windows: Windows) -> Minutes:
     offset = windows.origin % (MINUTE * NANOSECONDS) / NANOSECONDS
     minute = np.floor((visits.arrival + offset) / MINUTE)
     first = np.flatnonzero(np.diff(minute, prepend=-np.inf))
-    return minute[first] * MINUTE - offset, np.add.reduceat(
-        visits.weight * (visits.outcome != EARLIER), first
-    )
+    arrivals = visits.weight * (visits.outcome != EARLIER)
+    return minute[first] * MINUTE - offset, np.add.reduceat(arrivals, first)
 
 
 def busiest_minutes(parts: Sequence[Minutes], windows: Windows) -> Highest | None:

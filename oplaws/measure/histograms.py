@@ -1,13 +1,13 @@
 """Percentiles from the buckets of histograms, interpolated within a bucket as Prometheus does."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
 
 from oplaws.columns import codes
-from oplaws.measure.counters import Counted, bounds
+from oplaws.measure.counters import CounterSums, bounds
 from oplaws.measure.distribution import Distribution
 from oplaws.measure.visits import grouped
 from oplaws.measure.window_sums import WindowSums
@@ -22,10 +22,6 @@ class Histogram(Distribution):
     """How many times in each window a value was above `low` and at most `value`, which may be infinite."""
 
     low: np.ndarray
-
-    @classmethod
-    def merge(cls, parts: Sequence[Distribution]) -> "Histogram":
-        return cls(*(np.concatenate([vars(p)[name] for p in parts]) for name in vars(parts[0])))
 
     def percentiles(self, shares: np.ndarray, groups: np.ndarray) -> np.ndarray:
         """NaN for a percentile above the highest bound, of which nothing else is known."""
@@ -83,7 +79,7 @@ def histogram_of(window_sums: WindowSums) -> Histogram | None:
     return Histogram.merge(parts) if parts and isinstance(parts[0], Histogram) else None
 
 
-def add_histograms(counted: Mapping[str, Counted], table: pa.Table | None, windows: Windows) -> None:
+def add_histograms(counted: Mapping[str, CounterSums], table: pa.Table | None, windows: Windows) -> None:
     """Give each device and class its response times. A class that was left out has none."""
     if table is None or not table.num_rows:
         return

@@ -20,9 +20,7 @@ class Labels:
     classes_folded: int = 0
     instances: tuple[str, ...] = (NO_INSTANCE,)  # of all the devices
     hosts: Mapping[str, str] = field(default_factory=dict)  # the instance that each log stands for
-    self_named: frozenset[str] = (
-        frozenset()
-    )  # devices whose visits name their instances, and so need no hosts
+    self_named: frozenset[str] = frozenset()  # devices whose visits name their own instances
 
     @staticmethod
     def of(

@@ -37,17 +37,17 @@ class LeftOut:
         return sum(n for (why, at), n in self.records.items() if why == reason and device in (None, at))
 
     def findings(self, sources: Sequence[SourceSummary], clock: Clock) -> list[Finding]:
-        """A warning is of something that the user should mend."""
+        """A warning is of something that the user should fix."""
         said = [*self._not_requests(), *self._excluded(), *self._strays(sources, clock), *self._untimed()]
         return [Finding("assumption", severity, None, message) for severity, message in said]
 
     def _not_requests(self) -> Iterator[tuple[Severity, str]]:
         kinds = sorted({reason for reason, _ in self.records} - {EXCLUDED, STRAY, records.UNTIMED})
         if counted := [count(self.count(kind), _NOT_REQUESTS.get(kind, f"{kind} record")) for kind in kinds]:
-            held = " A connection that keeps a worker makes it busier than shown." * (
+            held = " If a connection holds a worker, utilization is higher than shown." * (
                 kinds != [records.SET_UP]
             )
-            yield "info", f"Left out of the period, the counts, latency and service: {listed(counted)}.{held}"
+            yield "info", f"Left out, since they are not ordinary requests: {listed(counted)}.{held}"
 
     def _excluded(self) -> Iterator[tuple[Severity, str]]:
         for pattern in self.unmatched:
@@ -73,7 +73,7 @@ class LeftOut:
             ]
             yield (
                 "warning",
-                f"Left out for a date far from the rest of the log: {count(gone, 'record')}, at "
+                f"Left out as dated far from the rest of the log: {count(gone, 'record')}, at "
                 f"{listed(named)}. If the date is right, include it with --from or --to.",
             )
         for overhang, did, edge, option in (
@@ -98,7 +98,7 @@ class LeftOut:
         if shares:
             worst = max(shares, key=shares.__getitem__)
             message = (
-                "Left out for having no end or duration in the middle of the log: "
+                "Left out as having no end or duration, and too old to be still running: "
                 f"{count(self.count(records.UNTIMED), 'visit')}, or {percent(shares[worst])} of those to "
                 f"{worst}."
             )

@@ -190,7 +190,7 @@ def measure(dataset: Dataset, options: Options, workers: Workers) -> Measurement
 
 def _totals(
     sums: PartitionSums,
-    counted: Mapping[str, counters.Counted],
+    counted: Mapping[str, counters.CounterSums],
     facts: Mapping[str, DeviceFacts],
     setups: Mapping[str, Setup],
     seconds: np.ndarray,

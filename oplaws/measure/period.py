@@ -3,8 +3,8 @@
 import logging
 
 import numpy as np
-import pyarrow as pa
 
+from oplaws.columns import is_busy_period, nanoseconds
 from oplaws.errors import InputError, UsageError
 from oplaws.measure import counters
 from oplaws.measure.partitions import Arrivals, overlapping
@@ -45,7 +45,7 @@ def windows_for(dataset: Dataset, options: Options, series: int) -> Windows:
         records = arrivals.total * (arrivals.share(end + NANOSECONDS) - arrivals.share(start))
     opens, closes = counters.bounds(dataset.intervals, start)
     seconds = (end - start) / NANOSECONDS
-    watched = ~counters.is_busy_period(dataset.intervals) & (closes > 0) & (opens < seconds)
+    watched = ~is_busy_period(dataset.intervals) & (closes > 0) & (opens < seconds)
     if watched.any():
         shortest = max(shortest, float(np.median((closes - opens)[watched])))
     elif not groups:
@@ -70,8 +70,8 @@ def _extent(dataset: Dataset) -> tuple[int, int]:
     """Visits set the period and busy periods stretch it; counters beside them are cut to fit."""
     groups, intervals = dataset.row_groups, dataset.intervals
     if groups:
-        intervals = intervals.filter(counters.is_busy_period(intervals))
-    starts, ends = (intervals[name].cast(pa.int64()).to_numpy() for name in ("start", "end"))
+        intervals = intervals.filter(is_busy_period(intervals))
+    starts, ends = (nanoseconds(intervals, name) for name in ("start", "end"))
     firsts = [group.first_arrival for group in groups] + ([int(starts.min())] if len(starts) else [])
     lasts = [group.last_completion for group in groups if group.last_completion is not None]
     lasts += [int(ends.max())] if len(ends) else []

@@ -53,17 +53,13 @@ def set_up_queues(
         for code, own in examined.items()
         if servers
     }
-    inferred = bool(evident and not stated)
+    source = pooled.servers_source
+    if not stated:
+        source = "inferred" if evident else "given" if total else "unknown"
     return replace(
         pooled,
         servers=total or math.nan,
-        servers_source="inferred"
-        if inferred
-        else pooled.servers_source
-        if stated
-        else "given"
-        if total
-        else "unknown",
+        servers_source=source,
         recovery="shared" if "shared" in recoveries else "fcfs" if "fcfs" in recoveries else None,
         evident_servers=evident_total,
         instances=count,

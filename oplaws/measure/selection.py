@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, fields, replace
 import numpy as np
 import pyarrow as pa
 
-from oplaws.columns import nanoseconds
+from oplaws.columns import is_busy_period, nanoseconds
 from oplaws.errors import InputError
 from oplaws.facts import CLOCKS, DeviceFacts
 from oplaws.findings import listed
@@ -95,7 +95,7 @@ def _apply(dataset: Dataset, row_filter: RowFilter, workers: Workers) -> tuple[S
         start, end = nanoseconds(intervals, "start"), nanoseconds(intervals, "end")
         gone = row_filter.strays(start, end)
         if found.groups:  # counters that were watched beside visits are cut to their period anyway
-            gone &= intervals["busy_period"].fill_null(False).to_numpy()
+            gone &= is_busy_period(intervals)
         found.strays += np.unique(np.where(row_filter.strays(start, start), start, end)[gone])[:20].tolist()
         intervals = _without(intervals, gone, STRAY, found)
     return found, intervals

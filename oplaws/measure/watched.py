@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from oplaws.columns import is_busy_period
 from oplaws.facts import DeviceFacts
 from oplaws.measure import counters
 from oplaws.measure.partition_sums import PartitionSums
@@ -35,7 +36,7 @@ def all_silences(
             return quiet, _between_runs(quiet, arrivals, dataset, facts, windows)
     else:
         quiet = uncovered(*counters.bounds(dataset.intervals, windows.origin), windows.end)
-        max_gap = max_gap if counters.is_busy_period(dataset.intervals).all() else 0
+        max_gap = max_gap if is_busy_period(dataset.intervals).all() else 0
     return quiet, quiet[:, 1] - quiet[:, 0] > (math.inf if max_gap is None else max_gap)
 
 

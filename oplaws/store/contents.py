@@ -23,7 +23,7 @@ from oplaws.store.location import Location
 from oplaws.store.logs import Log, ReadSummary
 from oplaws.store.manifest import Manifest
 from oplaws.store.parts import Part, from_part, read_part, write_parts
-from oplaws.store.repeats.rivals import origins
+from oplaws.store.repeats.overlaps import origins
 from oplaws.store.scope import Scope
 from oplaws.units import NANOSECONDS, count, duration, iso
 from oplaws.workers import Workers
@@ -144,8 +144,9 @@ def _notes(logs: list[Log], scope: Scope) -> Iterator[str]:
         records = count(sum(log.whole.repeated for log in repeating), "record")
         more = f" and {count(len(repeating) - 1, 'more file')}" if len(repeating) > 1 else ""
         yield (
-            f"Counted once: {records} of {repeating[0].name}{more} that another log holds too, as an "
-            "overlapping export or a copy does. Logs of different machines each need their own --host."
+            f"Duplicates were counted once: {records} of {repeating[0].name}{more}, found also in another "
+            "log, such as a copy or an overlapping export. If the logs are from different machines, ingest "
+            "each with its own --host."
         )
     if scope.summed_until is not None:
         yield (

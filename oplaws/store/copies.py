@@ -35,7 +35,7 @@ def shorter_copy(
 
 def _counts_if_stored(opened: Opened, log: Log, manifest: Manifest, workers: Workers) -> Counts | None:
     """A last line that a copy may have cut short is looked for only where the file has no other record."""
-    reading = Reading(opened, Log(log.key, log.name, log.format, log.options), workers)
+    reading = Reading(opened, log.unread(), workers)
     counts, last = Counts(), Batch()
     try:
         for batch in reading.settled():
@@ -54,7 +54,7 @@ def require_same_reading(opened: Opened, log: Log, options: ReadOptions, workers
     """Refuse options under which a known log would give other records than those stored."""
     if options == log.options:
         return
-    then = Log(log.key, log.name, log.format, log.options)
+    then = log.unread()
     try:
         now = replace(then, format=registry.choose(head_of(opened, options)).NAME, options=options)
         pairs = zip_longest(list(_digests(opened, then, workers)), _digests(opened, now, workers))

@@ -26,7 +26,7 @@ class Increment:
     """All that followed a log's checkpoint. It takes the place of the log's former tail."""
 
     log: Log  # as it stands with the increment
-    tally: ReadSummary
+    summary: ReadSummary
     parts: list[Part]
     settled_rows: list[Named]  # not written yet
     tail_rows: list[Named]
@@ -45,14 +45,14 @@ def stage(
     """Read a log from its checkpoint, leaving out the records that have expired."""
     reading, settled = Reading(opened, old, workers), ReadSummary()
 
-    def summary(batch: Batch, pending: int = 0) -> ReadSummary:
+    def summary_of(batch: Batch, pending: int = 0) -> ReadSummary:
         own = ReadSummary.of(batch, pending)
         return with_outliers(own, batch, old.settled + settled, *reading.latest) if reading.latest else own
 
     def settled_tables() -> Iterator[Named]:
         nonlocal settled
         for batch in reading.settled():
-            settled += summary(batch)
+            settled += summary_of(batch)
             input_bounds.check_devices(len(settled.facts.devices), opened.name)
             yield from stored_tables(batch, old.key, opened.name, horizon)
 
@@ -68,7 +68,7 @@ def stage(
         content=reading.fingerprint,
         checkpoint=reading.checkpoint,
         settled=old.settled + settled,
-        tail=summary(last, pending),
+        tail=summary_of(last, pending),
     )
     parts = [part.dated(log.whole.last) if part.table == REJECTS_TABLE else part for part in parts]
     tail_rows = list(stored_tables(last, old.key, opened.name, horizon))

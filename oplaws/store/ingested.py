@@ -60,6 +60,6 @@ def summarised(files: Iterable[PassedOver]) -> list[str]:
         if len(group) > SHOWN_FILES:
             names += f" and {count(len(group) - SHOWN_FILES, 'more file')}"
         same = len({file.reason for file in group}) == 1
-        reason = group[0].reason if same else f"{cause}. Name one alone to see more."
+        reason = group[0].reason if same else f"{cause}. Give one of them by itself for details."
         messages.append(f"Passed over {names}: {reason}")
     return messages

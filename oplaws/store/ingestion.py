@@ -22,7 +22,7 @@ from oplaws.store.fingerprint import Openings, match, signature
 from oplaws.store.increment import FEW_ROWS, Increment, stage
 from oplaws.store.ingested import SHOWN_FILES, FileResult, PassedOver, summarised
 from oplaws.store.location import Location, explained
-from oplaws.store.logs import Counts, Log, Sighting, without_access
+from oplaws.store.logs import Counts, FileState, Log, without_access
 from oplaws.store.manifest import Manifest
 from oplaws.store.parts import PART_ROWS
 from oplaws.store.passing_over import PassOver, passing_over_other_kinds, unless_truncated
@@ -62,7 +62,7 @@ class Ingestion:
         self._read: list[str] = []  # the log of each of the results
         self._unchanged = {seen.signature: seen for seen in manifest.files.values()}
         kept = (log.settled for log in manifest.logs.values() if log.reaches(manifest.horizon))
-        self._devices = {device for tally in kept for device in tally.devices}
+        self._devices = {device for summary in kept for device in summary.devices}
 
     def add_all(self, files: list[tuple[File, ReadOptions]], required: bool = True) -> Iterator[InputError]:
         """Add each file, and yield the error of each that fails. If `required`, finding no log is one too."""
@@ -98,7 +98,7 @@ class Ingestion:
             try:
                 stream, modified = stack.enter_context(file.open())
             except FileNotFoundError:
-                raise PassOver(name, "it went before it could be read.", warn=True) from None
+                raise PassOver(name, "it was removed before it could be read.", warn=True) from None
             if not (size := stream.seek(0, os.SEEK_END)):
                 raise PassOver(name, _EMPTY, warn=False)
             mark = signature(stream, size, modified)
@@ -111,7 +111,7 @@ class Ingestion:
                     file, opened, options, parsed, lambda: signature(stream, size, modified) == mark
                 )
         log, counts, added, expired = outcome
-        self._manifest.files[file.location.path] = Sighting(mark, log.key, counts)
+        self._manifest.files[file.location.path] = FileState(mark, log.key, counts)
         self._read.append(log.key)
         duplicates = counts.records - added - expired
         shares = {"added": added, "duplicates": duplicates, "expired": expired}
@@ -167,17 +167,17 @@ class Ingestion:
 
     def _vet(self, file: File, new: Increment) -> None:
         """Refuse, pass over or warn of what has been read."""
-        log, tally = new.log, new.tally
-        rejects.require_few(log.name, tally, log.whole.counts.records)
+        log, summary = new.log, new.summary
+        rejects.require_few(log.name, summary, log.whole.counts.records)
         if not log.whole.counts.records and log.key not in self._manifest.logs:
-            causes = [rejects.described(tally)] if tally.examples else list(tally.facts.notes)
+            causes = [rejects.described(summary)] if summary.examples else list(summary.facts.notes)
             reason = " ".join(["it holds no usable record.", *causes])
             raise PassOver(log.name, reason, warn=file.named or bool(causes))
-        devices = self._devices | tally.devices
+        devices = self._devices | summary.devices
         input_bounds.check_devices(len(devices), log.name)
         self._devices = devices
-        if tally.counts.rejected:
-            logger.warning(f"{log.name}: {rejects.described(tally)}")
+        if summary.counts.rejected:
+            logger.warning(f"{log.name}: {rejects.described(summary)}")
 
     def _accept(self, old: Log, new: Increment) -> _Outcome:
         manifest, counts, added = self._manifest, new.log.whole.counts, new.records

@@ -118,6 +118,10 @@ class Log:
         """All that it has given so far."""
         return self.settled + self.tail
 
+    def unread(self) -> "Log":
+        """The same log, to be read again from its start."""
+        return Log(self.key, self.name, self.format, self.options)
+
     def reaches(self, horizon: int | None) -> bool:
         """Whether any of it is too recent to have expired."""
         lasts = (self.settled.last, self.tail.last)
@@ -130,7 +134,7 @@ def without_access(options: ReadOptions) -> ReadOptions:
 
 
 @dataclass(frozen=True)
-class Sighting:
+class FileState:
     """A file as it last stood. It may hold only the beginning of its log."""
 
     signature: str

@@ -14,7 +14,7 @@ from oplaws.findings import listed
 from oplaws.options import ReadOptions
 from oplaws.store.fingerprint import Fingerprint
 from oplaws.store.location import Location, explained
-from oplaws.store.logs import Checkpoint, Counts, Log, ReadSummary, Sighting
+from oplaws.store.logs import Checkpoint, Counts, FileState, Log, ReadSummary
 from oplaws.store.parts import PART_NAME, REJECTS_TABLE, TABLES, Part
 from oplaws.units import count, iso
 
@@ -63,7 +63,7 @@ class Manifest:
 
     parts: list[Part] = field(default_factory=list)
     logs: dict[str, Log] = field(default_factory=dict)  # by key
-    files: dict[str, Sighting] = field(default_factory=dict)  # by absolute path
+    files: dict[str, FileState] = field(default_factory=dict)  # by absolute path
     retired: dict[str, float] = field(default_factory=dict)  # replaced parts, and when, in epoch seconds
     horizon: int | None = None  # records that begin before this have expired
     lost: dict[str, Loss] = field(default_factory=dict)  # by table
@@ -112,7 +112,7 @@ def dumps(manifest: Manifest) -> bytes:
     """The manifest as JSON. Logs mostly have the same facts, so each set of facts is written once."""
     facts: dict[Facts, int] = {}
 
-    def tally(of: ReadSummary) -> dict[str, Any]:
+    def summary(of: ReadSummary) -> dict[str, Any]:
         return vars(of) | {"counts": vars(of.counts), "facts": facts.setdefault(of.facts, len(facts))}
 
     def parts(some: Iterable[Part]) -> list[dict[str, Any]]:
@@ -126,8 +126,8 @@ def dumps(manifest: Manifest) -> bytes:
             "options": {name: value for name, value in vars(log.options).items() if value},
             "content": list(log.content.marks.items()),
             "checkpoint": vars(log.checkpoint),
-            "settled": tally(log.settled),
-            "tail": tally(log.tail),
+            "settled": summary(log.settled),
+            "tail": summary(log.tail),
             "copies": log.copies,
             "stamped": log.stamped,
         }
@@ -150,7 +150,7 @@ def dumps(manifest: Manifest) -> bytes:
 def _from_json(data: dict[str, Any], store: Location) -> Manifest:
     facts = [Facts.from_json(each) for each in data["facts"]]
 
-    def tally(of: dict[str, Any]) -> ReadSummary:
+    def summary(of: dict[str, Any]) -> ReadSummary:
         tuples = {name: tuple(map(tuple, of.get(name, ()))) for name in ("examples", "outliers")}
         tuples["bulk"] = tuple(of.get("bulk", ()))
         return ReadSummary(**of | tuples | {"counts": Counts(**of["counts"]), "facts": facts[of["facts"]]})
@@ -168,8 +168,8 @@ def _from_json(data: dict[str, Any], store: Location) -> Manifest:
             ReadOptions(**log["options"]),
             Fingerprint(dict(log["content"])),
             Checkpoint(**log["checkpoint"]),
-            tally(log["settled"]),
-            tally(log["tail"]),
+            summary(log["settled"]),
+            summary(log["tail"]),
             tuple(log.get("copies", ())),
             log.get("stamped", False),
         )
@@ -179,7 +179,7 @@ def _from_json(data: dict[str, Any], store: Location) -> Manifest:
         [part(each) for each in data["parts"]],
         {log.key: log for log in logs},
         {
-            path: Sighting(**seen | {"counts": Counts(**seen["counts"])})
+            path: FileState(**seen | {"counts": Counts(**seen["counts"])})
             for path, seen in data["files"].items()
         },
         data["retired"],

@@ -25,6 +25,7 @@ PART_NAME = re.compile(r"(\d{8}T\d{6}-)?[0-9a-f]{32}\.parquet")
 LOG = "log"  # the column
 REJECTS_TABLE = "rejects"
 TABLES = (*SCHEMAS, REJECTS_TABLE)
+RUN_AGAIN = "Nothing is lost: fix the cause and run again."
 RETIRED = ".retired"  # where a replaced part waits for those who may still be reading it
 
 # A shuffled log is sorted within each part, so the more row groups a part has, the less is read twice.
@@ -73,7 +74,7 @@ def write_parts(tables: Iterable[tuple[str, pa.Table]], folder: Location, worker
     for table, data, rows, (first, last, in_flight) in workers.map(_encode, _gathered(tables)):
         moment = "" if first is None else f"{to_datetime(first):%Y%m%dT%H%M%S}-"
         location = folder / f"{moment}{uuid.uuid4().hex}.parquet"
-        with explained(StoreError, folder.name, "write", "Nothing is lost: put that right and run again."):
+        with explained(StoreError, folder.name, "write", RUN_AGAIN):
             location.write(data)
         parts.append(Part(table, location, rows, first, last, in_flight, {}, data.size, zlib.crc32(data)))
     return parts
@@ -152,16 +153,13 @@ def _encode(rows: _Rows) -> tuple[str, pa.Buffer, int, tuple[int | None, int | N
     if shuffled := rows.table == "visits" and not _nearly_in_order(table["arrival"].cast(pa.int64())):
         table = table.take(table["arrival"].cast(pa.int64()).to_numpy().argsort())
     times = [column.name for column in table.schema if column.type == TIME]
+    group_rows = SHUFFLED_GROUP_ROWS if shuffled else GROUP_ROWS
     sink = pa.BufferOutputStream()
     pq.write_table(
         table,
         sink,
         # The names of series are long, and each row group would hold them all again.
-        row_group_size=PART_ROWS
-        if rows.table == "samples"
-        else SHUFFLED_GROUP_ROWS
-        if shuffled
-        else GROUP_ROWS,
+        row_group_size=PART_ROWS if rows.table == "samples" else group_rows,
         dictionary_pagesize_limit=1 << 28,
         compression="zstd",
         compression_level=1,

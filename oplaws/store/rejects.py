@@ -1,4 +1,4 @@
-"""Records that could not be used: how many are too many, and how they are kept and told of."""
+"""Records that could not be used: how many are too many, and how they are stored and reported."""
 
 import pyarrow as pa
 
@@ -8,7 +8,7 @@ from oplaws.store.logs import ReadSummary
 from oplaws.units import count, percent, printable
 
 MOST_REJECTED_SHARE = 0.2  # of what is new in a file
-FEW_REJECTS = 4  # so many are let pass whatever their share, unless they outnumber the log's records
+FEW_REJECTS = 4  # this many are allowed whatever their share, unless they outnumber the log's records
 
 STORED_REJECTS = pa.schema([("file", LABEL), ("line", pa.int64()), ("reason", LABEL), ("text", pa.string())])
 
@@ -27,15 +27,15 @@ def require_few(file: str, new: ReadSummary, records_in_log: int) -> None:
         verdict = f"too many records are bad ({percent(share)})" if records_in_log else "no record is usable"
         raise InputError(
             f"{file}: {verdict}, so nothing new in it is used. {described(new)}\n"
-            "Mend the lines, or say how to read them with --format, --log-format, --column or --time-format."
+            "Fix the lines, or say how to read them with --format, --log-format, --column or --time-format."
         )
 
 
-def described(tally: ReadSummary) -> str:
+def described(summary: ReadSummary) -> str:
     """How many records were rejected, with the first of them on lines of their own."""
     shown = (
         f"\n  {f'line {line}: ' if line else ''}{printable(reason)}: {printable(text)}"
-        for line, reason, text in tally.examples
+        for line, reason, text in summary.examples
     )
-    total = tally.counts.rejected + tally.counts.records
-    return f"Rejected {tally.counts.rejected:,} of {count(total, 'record')}:{''.join(shown)}"
+    total = summary.counts.rejected + summary.counts.records
+    return f"Rejected {summary.counts.rejected:,} of {count(total, 'record')}:{''.join(shown)}"

@@ -29,9 +29,9 @@ from oplaws.store.logs import Log
 from oplaws.store.manifest import Loss, Manifest
 from oplaws.store.parts import REJECTS_TABLE, Part, read_part, write_parts
 from oplaws.store.reading import Opened, Reading
+from oplaws.store.repeats.overlaps import Overlaps, touches, within
 from oplaws.store.repeats.removal import PART, ROW, WITHOUT_IDENTITY, kept_rows, remove_repeats, slices
-from oplaws.store.repeats.rivals import Rivals, touches, within
-from oplaws.store.repeats.rows import ordinals, tally
+from oplaws.store.repeats.rows import occurrences, ordinals
 from oplaws.units import count
 from oplaws.workers import Workers
 
@@ -87,27 +87,20 @@ class Repair:
         manifest, edges = self._manifest, _edges(loss.parts, self._manifest.horizon)
         wanted, fresh, read = loss.holders(manifest.logs), [], list(loss.read)
         for file in (file for file in files if not file.is_pipe):
-            if known := {
-                key: log.content for key, log in wanted.items() if log.content.size and key not in read
-            }:
-                with (
-                    suppress(InputError, OSError),
-                    file.open() as (stream, _),
-                ):  # the run itself tells of these
-                    encoding = next(filter(None, (wanted[key].options.encoding for key in known)), None)
-                    opened = Opened(
-                        file.location.name,
-                        stream,
-                        open_content(stream, file.location.name, encoding),
-                        lambda _: None,
-                    )
-                    if key := match(opened.content, known, None).continues:
-                        fresh += self._read_again(opened, wanted[key], name, edges)
-                        read.append(key)
+            known = {key: log.content for key, log in wanted.items() if log.content.size and key not in read}
+            if not known:
+                break
+            encoding = next(filter(None, (wanted[key].options.encoding for key in known)), None)
+            with suppress(InputError, OSError), file.open() as (stream, _):  # the run itself reports these
+                content = open_content(stream, file.location.name, encoding)
+                if key := match(content, known, None).continues:
+                    opened = Opened(file.location.name, stream, content, lambda _: None)
+                    fresh += self._read_again(opened, wanted[key], name, edges)
+                    read.append(key)
         for source, options in servers if name == "samples" else ():
-            if address.key(source, options) in wanted:
+            if log := wanted.get(address.key(source, options)):
                 with suppress(InputError):
-                    fresh += self._written(_fetched_again(source, options, edges), name, edges)
+                    fresh += self._written(_fetched_again(source, options, log, edges), name, edges)
         rows = loss.rows - self._add(name, fresh, loss)
         # Fewer rows than were lost are all of them if every log has been read: the others were repeats.
         whole = rows < loss.rows and wanted.keys() <= {*read}
@@ -115,9 +108,7 @@ class Repair:
 
     def _read_again(self, opened: Opened, log: Log, name: str, edges: np.ndarray) -> list[Part]:
         """As far as the store has read it. What the file has gained since is left for the run."""
-        reading = Reading(
-            opened, Log(log.key, log.name, log.format, log.options), self._workers, log.content.size
-        )
+        reading = Reading(opened, log.unread(), self._workers, log.content.size)
         tables = (
             named for batch in reading.settled() for named in stored_tables(batch, log.key, log.name, None)
         )
@@ -143,9 +134,9 @@ class Repair:
             part for part in manifest.parts if part.table == name and touches(edges, part.first, part.last)
         ]
         parts, surplus = [*fresh, *held], []
-        for rows in slices(list(blocks_of(parts)), parts, Rivals(manifest.logs, {}).numbers, edges):
+        for rows in slices(list(blocks_of(parts)), parts, Overlaps(manifest.logs, {}).numbers, edges):
             record, new = hash_words(rows.whole, rows.log), rows.table[PART].to_numpy() < len(fresh)
-            stored = ordinals(record[new]) < tally(record[new], record[~new])
+            stored = ordinals(record[new]) < occurrences(record[new], record[~new])
             surplus.append(rows.table.select([PART, ROW]).filter(new).filter(stored))
         keep = dict(kept_rows(surplus, parts))
         for number, part in enumerate(fresh):
@@ -174,8 +165,12 @@ def _edges(parts: Sequence[Part], horizon: int | None) -> np.ndarray:
     return np.array(edges) if horizon is None else np.maximum(edges, horizon)
 
 
-def _fetched_again(source: str, options: ReadOptions, edges: np.ndarray) -> Iterator[Named]:
+def _fetched_again(source: str, options: ReadOptions, log: Log, edges: np.ndarray) -> Iterator[Named]:
+    """The series that earlier runs fetched, whichever presets this run was given."""
     from oplaws.readers.metrics.fetching import Period, fetch
+    from oplaws.readers.metrics.samples import MILLISECOND
 
-    for batch in fetch(source, options, {}, Period(int(edges[0]), int(edges[-1]))):
+    period = Period(int(edges[0]), int(edges[-1]))
+    nothing_fetched = log.checkpoint.state | dict.fromkeys(("since", "until"), int(edges[0]) // MILLISECOND)
+    for batch in fetch(source, replace(options, presets=None), nothing_fetched, period):
         yield from batch.tables.items()

@@ -39,6 +39,8 @@ def add_server(
 
     key, name = address.key(source, options), address.name(source)
     old = manifest.logs.get(key) or Log(key, name, FORMAT, options)
+    if options.presets is None:  # their series are still fetched, so the store must go on reading them
+        options = replace(options, presets=old.options.presets)
     new, state = ReadSummary(), old.checkpoint.state
     floor = max((floor for floor in (oldest, manifest.horizon) if floor is not None), default=None)
 

@@ -36,21 +36,13 @@ def open_sources(
     with exit_on_termination(), tempfile.TemporaryDirectory(prefix="oplaws-") as folder:
         scratch = Location.of(folder)
         manifest = _combined(found.stores, scratch, workers)
-        ingestion, files = Ingestion(manifest, scratch, workers, live=False), found.files
-        for error in ingestion.add_all(
-            [(f, options.read) for f in files], not (found.stores or found.servers)
-        ):
+        ingestion = Ingestion(manifest, scratch, workers, live=False)
+        files = [(file, options.read) for file in found.files]
+        for error in ingestion.add_all(files, required=not (found.stores or found.servers)):
             raise error
+        period = with_previous(options) if history else options
         for server in found.servers:
-            add_server(
-                manifest,
-                server,
-                options.read,
-                with_previous(options) if history else options,
-                None,
-                scratch,
-                workers,
-            )
+            add_server(manifest, server, options.read, period, None, scratch, workers)
         if not manifest.logs:
             names = ", ".join(store.name for store in found.stores)
             raise InputError(f"{names}: there are no records. Add logs with oplaws ingest.")

@@ -15,7 +15,7 @@ from oplaws.errors import StoreError
 from oplaws.store.location import Location, explained
 from oplaws.store.lock import locked
 from oplaws.store.manifest import MANIFEST, NEXT, Manifest, dumps, read
-from oplaws.store.parts import PART_NAME, RETIRED, TABLES, Part
+from oplaws.store.parts import PART_NAME, RETIRED, RUN_AGAIN, TABLES, Part
 from oplaws.store.termination import exit_on_termination
 
 STAGING = ".staging"
@@ -110,7 +110,7 @@ class Writer:
 @contextmanager
 def open_writer(root: Location) -> Iterator[Writer]:
     """Lock a store, making it if need be. What is not committed by the end is discarded."""
-    with explained(StoreError, root.name, "write", "Nothing is lost: put that right and run again."):
+    with explained(StoreError, root.name, "write", RUN_AGAIN):
         _require_store_or_room(root)
         root.make_folder()
         with exit_on_termination(), locked(root / LOCK, root.name) as confirm_lock:

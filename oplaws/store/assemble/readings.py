@@ -20,8 +20,8 @@ _CLOCK_SLACK = 2.0  # seconds by which a disk's busy timer may outrun the stamps
 _MOST_BUSY = 2.0  # times the time that passed
 
 _RESET = (
-    "A counter went backwards or leapt, as after a reboot or a reset, so the time between those two readings "
-    "is left out. If the logs are from several machines, ingest each with its own --host."
+    "A counter went backwards or jumped, as after a reboot or a reset, so the time between those two "
+    "readings is left out. If the logs are from several machines, ingest each with its own --host."
 )
 
 
@@ -66,8 +66,8 @@ def assemble(table: pa.Table, facts: Facts) -> Batch:
         changes[name] = np.where(wrapped, changes[name] + wrap, changes[name])
     # Timers that wrap are a disk's, which has one server.
     most = _MOST_BUSY * (time[after] - time[before]) / NANOSECONDS + _CLOCK_SLACK
-    leapt = ~np.isnan(wrap) & (changes["busy"] > most)
-    sound = ~np.any([leapt, *(values < 0 for values in changes.values())], axis=0)
+    jumped = ~np.isnan(wrap) & (changes["busy"] > most)
+    sound = ~np.any([jumped, *(values < 0 for values in changes.values())], axis=0)
 
     by_balance = np.maximum(changes["completions"] + change("in_flight"), 0)
     changes["arrivals"] = np.where(np.isnan(changes["arrivals"]), by_balance, changes["arrivals"])

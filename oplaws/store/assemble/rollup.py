@@ -3,7 +3,7 @@
 import numpy as np
 import pyarrow as pa
 
-from oplaws.columns import firsts, nanoseconds
+from oplaws.columns import firsts, is_busy_period, nanoseconds
 from oplaws.hashing import hash_rows, hash_words
 from oplaws.records import INTERVALS, build
 from oplaws.store.scope import Scope
@@ -20,9 +20,7 @@ def in_scope(intervals: pa.Table, scope: Scope) -> pa.Table:
     step = np.zeros(len(end), np.int64)
     for until, length in reversed(scope.steps):
         step[end <= until] = length
-    summed = (
-        (step > 2 * (end - start)) & (end > start) & ~intervals["busy_period"].fill_null(False).to_numpy()
-    )
+    summed = (step > 2 * (end - start)) & (end > start) & ~is_busy_period(intervals)
     if not (summed := summed & wanted).any():
         return intervals if wanted.all() else intervals.filter(wanted)
     steps = ((start + end) // 2 + scope.zone_offset)[summed] // step[summed] * step[summed]

@@ -16,9 +16,9 @@ from oplaws.readers.protocol import Batch
 from oplaws.records import INTERVALS, SYSTEM
 from oplaws.store.assemble.metrics import notes, tables
 from oplaws.store.assemble.metrics.counts import counted
+from oplaws.store.assemble.metrics.device_series import Catalog, Totals
 from oplaws.store.assemble.metrics.grid import HOUR, Grid, round_step
 from oplaws.store.assemble.metrics.increases import LONGEST_GAP
-from oplaws.store.assemble.metrics.readings import Catalog, Totals
 from oplaws.store.assemble.metrics.series import Series, gather
 from oplaws.store.assemble.metrics.services import Device, System, chosen, devices_of, systems_of
 from oplaws.units import percent
@@ -69,7 +69,7 @@ def assemble_all(samples: Iterable[pa.Table], wanted: Wanted) -> Batch:
     )
     totals = Totals(every)
     scrape, grid = _final_grid(every, totals.extent(), grid)
-    counts = [counted(reading, totals, grid) for reading in catalog.readings(every)]
+    counts = [counted(source, totals, grid) for source in catalog.devices(every)]
     systems = systems_of(counts, known)
     if not systems:
         why = notes.nothing_known(list(catalog.unknown), catalog.unmatched, counts)
@@ -126,7 +126,7 @@ def _beside_a_log(devices: list[Device], system: System, logged: Logged) -> tupl
     )
     if in_log >= (1 - _SAME_COUNT) * in_metrics:
         return others, [
-            f"The log and the metrics both have the requests to {system.name}. They count once, as logged."
+            f"The log and the metrics both count the requests to {system.name}. Only the log's are counted."
         ]
     counts_only = [
         replace(

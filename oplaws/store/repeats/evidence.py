@@ -11,7 +11,7 @@ from itertools import combinations
 import numpy as np
 
 from oplaws.columns import firsts
-from oplaws.store.repeats.rows import Rows, tally
+from oplaws.store.repeats.rows import Rows, occurrences
 
 MOST_OWN = 0.5  # of the shared rows: what the log that lies within the other may have of its own
 FEWEST_MOMENTS = 3  # a client that repeats a request across a rotation gives one or two by chance
@@ -100,7 +100,7 @@ def _evidence(rows: Rows, one: np.ndarray, other: np.ndarray) -> Evidence:
     ours, theirs = (np.bincount(side, minlength=len(at)) for side in np.split(kind, [len(one)]))
     distinct, shared = both[at], ours == theirs
     shapes = rows.shape[distinct]
-    alike = np.maximum(tally(shapes, shapes[ours > 0]), tally(shapes, shapes[theirs > 0]))
+    alike = np.maximum(occurrences(shapes, shapes[ours > 0]), occurrences(shapes, shapes[theirs > 0]))
     weights, rare = 1 / alike, alike == 1
     return Evidence(
         float(weights[shared].sum()),

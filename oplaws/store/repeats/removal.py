@@ -1,4 +1,4 @@
-"""Taking out the rows that a log repeats from another.
+"""Deduplication: removing the rows that a log repeats from another.
 
 Of identical rows, logs that are copies of each other keep as many as the one that has most. So a log's own
 identical lines all stay, and the order in which logs come makes no difference.
@@ -22,8 +22,8 @@ from oplaws.store.logs import Log
 from oplaws.store.manifest import Manifest
 from oplaws.store.parts import LOG, Part, read_part
 from oplaws.store.repeats.evidence import Evidence, weigh
-from oplaws.store.repeats.rivals import Rivals, origins, touches, within
-from oplaws.store.repeats.rows import UNSTAMPED, Rows, compared_columns, ordinals, tally
+from oplaws.store.repeats.overlaps import Overlaps, origins, touches, within
+from oplaws.store.repeats.rows import UNSTAMPED, Rows, compared_columns, occurrences, ordinals
 from oplaws.workers import Workers
 
 # In the other tables, a row that comes twice counts once when it is assembled.
@@ -35,8 +35,8 @@ _Pair = tuple[int, int]
 
 def remove_repeats(manifest: Manifest, before: Manifest, staging: Location, workers: Workers) -> Counter[str]:
     """Compare what is new since `before` with the rest. Gives how many new rows each log lost, by its key."""
-    rivals, lost = Rivals(manifest.logs, before.logs), Counter[str]()
-    edges, old = rivals.contested(), {part.location.path for part in before.parts}
+    overlaps, lost = Overlaps(manifest.logs, before.logs), Counter[str]()
+    edges, old = overlaps.periods(), {part.location.path for part in before.parts}
     for name in WITHOUT_IDENTITY if len(edges) else ():
         parts = [
             part for part in manifest.parts if part.table == name and touches(edges, part.first, part.last)
@@ -45,15 +45,15 @@ def remove_repeats(manifest: Manifest, before: Manifest, staging: Location, work
         if not is_new.any():
             continue
         blocks = _near_new_rows(parts, is_new, edges)
-        evidence = weigh(slices(blocks, parts, rivals.numbers, edges), rivals.wanted)
-        group = _groups(manifest, rivals, evidence)
+        evidence = weigh(slices(blocks, parts, overlaps.numbers, edges), overlaps.wanted)
+        group = _groups(manifest, overlaps, evidence)
         if not any(group[one] == group[other] for one, other in evidence) and not any(
             p.in_flight for p in parts
         ):
             continue
         surplus = [
             rows.table.select([PART, ROW]).filter(_repeated(rows, group[rows.log], is_new))
-            for rows in slices(blocks, parts, rivals.numbers, edges)
+            for rows in slices(blocks, parts, overlaps.numbers, edges)
         ]
         for number, keep in kept_rows(surplus, parts):
             dropped = _drop(manifest, parts[number], keep, staging, workers)
@@ -106,22 +106,22 @@ def _near_new_rows(parts: Sequence[Part], is_new: np.ndarray, edges: np.ndarray)
     return new + [block for block in blocks_of(old) if is_near(block)]
 
 
-def _groups(manifest: Manifest, rivals: Rivals, evidence: Mapping[_Pair, Evidence]) -> np.ndarray:
+def _groups(manifest: Manifest, overlaps: Overlaps, evidence: Mapping[_Pair, Evidence]) -> np.ndarray:
     """Note which logs are copies of which. Gives, by a log's number, one that its copies share with it."""
     logs, of_unstamped = manifest.logs, []
     for (one, other), found in evidence.items():
         if one == UNSTAMPED:
-            log, older = rivals.by_number[other], (each for each in logs.values() if not each.stamped)
+            log, older = overlaps.by_number[other], (each for each in logs.values() if not each.stamped)
             if found.of_a_copy or any(_wholly_alike(found, [log, each]) for each in older):
                 of_unstamped.append(("", log.key))
             continue
-        pair = [logs[rivals.by_number[number].key] for number in (one, other)]
+        pair = [logs[overlaps.by_number[number].key] for number in (one, other)]
         if (same := found.of_a_copy or _wholly_alike(found, pair)) or found.of_two_hosts:
             for log, key in ((pair[0], pair[1].key), (pair[1], pair[0].key)):
                 copies = {*log.copies, key} if same else {*log.copies} - {key}
                 logs[log.key] = replace(log, copies=tuple(sorted(copies)))
     origin = origins(logs.values(), of_unstamped)
-    return np.array([UNSTAMPED, *(rivals.numbers.get(origin[key], UNSTAMPED) for key in rivals.numbers)])
+    return np.array([UNSTAMPED, *(overlaps.numbers.get(origin[key], UNSTAMPED) for key in overlaps.numbers)])
 
 
 def _wholly_alike(found: Evidence, pair: Sequence[Log]) -> bool:
@@ -142,7 +142,9 @@ def _repeated(rows: Rows, group: np.ndarray, part_is_new: np.ndarray) -> np.ndar
         # A job's id and arrival are enough to know it again, even where the logs share no other row.
         visit, ended = hash_words(rows.opening, np.where(rows.has_id, 0, group)), ~repeated & ~in_flight
         here = hash_words(visit, rows.log)
-        elsewhere = tally(visit[in_flight], visit[ended]) - tally(here[in_flight], here[rows.lengths >= 0])
+        elsewhere = occurrences(visit[in_flight], visit[ended]) - occurrences(
+            here[in_flight], here[rows.lengths >= 0]
+        )
         repeated[in_flight] = ordinals(visit[in_flight]) < elsewhere
     return repeated
 

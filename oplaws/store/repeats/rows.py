@@ -99,7 +99,7 @@ def ordinals(keys: Hashes, ties: Sequence[np.ndarray] = ()) -> np.ndarray:
     return found
 
 
-def tally(keys: Hashes, among: Hashes) -> np.ndarray:
+def occurrences(keys: Hashes, among: Hashes) -> np.ndarray:
     """How often each of the keys occurs among others."""
     ordered = np.sort(among)
     return ordered.searchsorted(keys, "right") - ordered.searchsorted(keys)

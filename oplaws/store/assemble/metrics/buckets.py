@@ -7,13 +7,11 @@ from collections.abc import Iterable
 import numpy as np
 
 from oplaws.readers.metrics.samples import RANGE
+from oplaws.store.assemble.metrics.device_series import Member
 from oplaws.store.assemble.metrics.labels import is_replica
-from oplaws.store.assemble.metrics.readings import Member
 
 Buckets = dict[tuple[float, float], np.ndarray]  # the count in each step, by low and high bound in seconds
-_Cumulative = dict[
-    float, tuple[np.ndarray, np.ndarray]
-]  # by `le`: the count in each step, and the time covered
+_Cumulative = dict[float, tuple[np.ndarray, np.ndarray]]  # by `le`: each step's count, and the time covered
 
 
 def bucket_counts(

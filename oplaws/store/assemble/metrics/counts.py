@@ -1,4 +1,4 @@
-"""A reading's quantities in each step of the grid, for each instance and class."""
+"""A source's quantities in each step of the grid, for each instance and class."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
@@ -10,9 +10,9 @@ import numpy as np
 from oplaws.readers.metrics.presets import OCCUPANCIES, SETTINGS, TIMERS, Formula, Preset
 from oplaws.readers.metrics.selectors import NAME, Selector, matches
 from oplaws.store.assemble.metrics.buckets import Buckets, bucket_counts
+from oplaws.store.assemble.metrics.device_series import DeviceSeries, Member, Members, Totals
 from oplaws.store.assemble.metrics.grid import SECOND, Grid
 from oplaws.store.assemble.metrics.increases import LONGEST_RESTART, Spans, Total
-from oplaws.store.assemble.metrics.readings import Member, Members, Reading, Totals
 
 MOST_CLASSES, OTHER = 50, "other"
 _OPERATORS = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide}
@@ -33,9 +33,9 @@ class Instance:
 
 @dataclass(eq=False)
 class Counts:
-    """One reading, differenced."""
+    """One source, differenced."""
 
-    reading: Reading
+    source: DeviceSeries
     instances: list[Instance] = field(default_factory=list)
     metrics: set[str] = field(default_factory=set)  # those that were used
     events: Counter[str] = field(default_factory=Counter)  # resets, gaps and replicas
@@ -43,7 +43,7 @@ class Counts:
 
     @property
     def preset(self) -> Preset:
-        return self.reading.preset
+        return self.source.preset
 
     def has(self, column: str) -> bool:
         return any(column in instance.amounts for instance in self.instances)
@@ -78,10 +78,10 @@ class Counts:
         return np.diff(np.interp(edges, *self._completed))
 
 
-def counted(reading: Reading, totals: Totals, grid: Grid) -> Counts:
+def counted(source: DeviceSeries, totals: Totals, grid: Grid) -> Counts:
     """Difference each series, choose among its replicas, and only then add up."""
-    counts, names = Counts(reading), _class_names(reading)
-    for name, members in sorted(reading.instances.items()):
+    counts, names = Counts(source), _class_names(source)
+    for name, members in sorted(source.instances.items()):
         if instance := _Evaluation(counts, members, totals, names).instance(name, grid):
             counts.instances.append(instance)
     return counts
@@ -229,12 +229,12 @@ def _weights(formula: Formula) -> list[tuple[Selector, float]]:
     return weights
 
 
-def _class_names(reading: Reading) -> dict[str, str]:
+def _class_names(source: DeviceSeries) -> dict[str, str]:
     """The name under which each class is measured: its own if it is among the busiest, and else `other`."""
     sizes: dict[str, float] = defaultdict(float)
     named: set[Selector] = set()
     unnamed: set[Selector] = set()
-    for members in reading.instances.values():
+    for members in source.instances.values():
         for selector, own in members.items():
             is_count = not selector.metric.endswith(("_bucket", "_sum"))
             for member in own.values():

@@ -1,4 +1,4 @@
-"""Telling which readings are of one service, since each layer has its own name for it."""
+"""Telling which sources are of one service, since each layer has its own name for it."""
 
 import re
 from collections import defaultdict
@@ -10,8 +10,8 @@ import numpy as np
 
 from oplaws.readers.metrics.presets import Preset
 from oplaws.store.assemble.metrics.counts import Counts
+from oplaws.store.assemble.metrics.device_series import Service
 from oplaws.store.assemble.metrics.grid import SECOND
-from oplaws.store.assemble.metrics.readings import Service
 
 _DECORATION = re.compile(r"^.*\|\||\..*\.svc\b.*|@\w+$")  # as Istio's Envoy and Traefik name a backend
 _ROLE = re.compile(r"([-_](svc|service|server|backend|cluster|deployment|headless|https?|\d+))+$")
@@ -26,7 +26,7 @@ _SAME_TRAFFIC, _SAME_AMONG_MANY = 0.05, 0.01
 
 @dataclass(eq=False)
 class Group:
-    """All the readings of one service."""
+    """All the sources of one service."""
 
     service: Service
     members: list[Counts] = field(default_factory=list)
@@ -34,7 +34,7 @@ class Group:
 
     @property
     def layers(self) -> list[Counts]:
-        """The readings that count its requests."""
+        """The sources that count its requests."""
         return [each for each in self.members if each.preset.counts_requests]
 
     @property
@@ -58,7 +58,7 @@ def grouped(every: Iterable[Counts]) -> list[Group]:
     """One group for each service. Names decide first, and then counts."""
     by_service: dict[Service, Group] = {}
     for counts in every:
-        service = counts.reading.service
+        service = counts.source.service
         by_service.setdefault(service, Group(service)).members.append(counts)
     groups = [by_service[service] for service in sorted(by_service)]
     tolerance = (
@@ -144,9 +144,9 @@ def by_device(group: Group, presets: Sequence[Preset]) -> dict[str, Counts]:
     own = [each for each in group.members if not each.preset.counts_requests]
     longest = max((each.seconds for each in own if each.preset.kind == "cpu"), default=0)
     own = [each for each in own if each.preset.kind != "cpu" or each.seconds >= _BRIEF * longest]
-    cpus = {each.reading.device for each in own if each.preset.kind == "cpu" and not each.preset.fallback}
+    cpus = {each.source.device for each in own if each.preset.kind == "cpu" and not each.preset.fallback}
     for each in own:
         if each.preset.kind != "cpu" or not (each.preset.fallback and cpus):
-            lone = cpus == {each.reading.device}
-            found["cpu" if lone else each.reading.device].append(each)
+            lone = cpus == {each.source.device}
+            found["cpu" if lone else each.source.device].append(each)
     return {name: min(each, key=lambda counts: presets.index(counts.preset)) for name, each in found.items()}

@@ -25,7 +25,7 @@ def notes(measured: Sequence[System], others: Sequence[System], step: int, scrap
     for system in measured:
         if system.machine_assumed:
             yield (
-                f"{system.name} is taken to run on {system.machines[0]}, the only machine in the metrics. "
+                f"{system.name} is assumed to run on {system.machines[0]}, the only machine in the metrics. "
                 "If it does not, leave the machine out with --match."
             )
     if others:
@@ -58,12 +58,10 @@ def _counted_once(systems: Sequence[System]) -> Iterator[str]:
             for name, why in (system.group.guesses if system.group else ())
         ]
     for (used, others), names in repeated.items():
-        yield (
-            f"Requests to {listed(names)} are also reported by {others}. They count once, as {used} has them."
-        )
+        yield (f"Requests to {listed(names)} are also reported by {others}. They count once, from {used}.")
     if guessed:
         more = f"; and {len(guessed) - 3} more" * (len(guessed) > 3)
-        yield f"These names were taken for one service: {'; '.join(guessed[:3])}{more}."
+        yield f"These names are assumed to be the same service: {'; '.join(guessed[:3])}{more}."
 
 
 def _history(every: Sequence[Counts]) -> Iterator[str]:
@@ -72,8 +70,8 @@ def _history(every: Sequence[Counts]) -> Iterator[str]:
 
     if total("resets"):
         yield (
-            "Counters started again from zero, as after a restart. What they counted after their last "
-            "scrape is lost."
+            "Counters were reset, as after a restart. Anything counted between the last scrape and the "
+            "reset is lost."
         )
     if total("gaps"):
         yield (
@@ -87,7 +85,7 @@ def _history(every: Sequence[Counts]) -> Iterator[str]:
         if counts.has("stolen") and watched and counts.total("stolen") > _MUCH_STOLEN * watched:
             yield (
                 f"The hypervisor took over {percent(_MUCH_STOLEN)} of a CPU's time (steal). That is not "
-                "counted as busy, and is not there to be used, so the ceiling is too high by as much."
+                "counted as busy, but it cannot be used either, so the ceiling is too high by that share."
             )
             return
 
@@ -141,7 +139,7 @@ def _left_out(others: Sequence[System]) -> str:
     ]
     busiest = f" The busiest is {max(loads)[1]}, at {percent(max(loads)[0])}." if loads else ""
     return (
-        f"Left out, as nothing ties them to this service: {listed([system.name for system in others])}."
+        f"Left out, as no label links them to this service: {listed([system.name for system in others])}."
         f"{busiest} Measure one with --service NAME."
     )
 

@@ -12,8 +12,8 @@ from oplaws.findings import listed
 from oplaws.readers.linux.disks import disk_facts
 from oplaws.readers.metrics.presets import Preset
 from oplaws.store.assemble.metrics.counts import Counts, Instance
+from oplaws.store.assemble.metrics.device_series import Service
 from oplaws.store.assemble.metrics.layers import Group, by_device, grouped
-from oplaws.store.assemble.metrics.readings import Service
 
 MOST_CORES = 256  # of the machines that are measured; with more, only whole CPUs are
 
@@ -44,7 +44,7 @@ def systems_of(every: Sequence[Counts], presets: Sequence[Preset]) -> list[Syste
     on_machine: dict[Service, list[Counts]] = defaultdict(list)
     for each in useful:
         if each.preset.machine:
-            on_machine[each.reading.service].append(each)
+            on_machine[each.source.service].append(each)
     groups = grouped(each for each in useful if not each.preset.machine)
     groups = [g for g in groups if not all(each.preset.fallback for each in g.members)]
     names = _names([group.service for group in groups])
@@ -136,7 +136,7 @@ def _names(services: Sequence[Service]) -> dict[Service, str]:
 
 
 def _machines(group: Group) -> set[str]:
-    return {machine for each in group.layers or group.members for machine in each.reading.machines}
+    return {machine for each in group.layers or group.members for machine in each.source.machines}
 
 
 def _add_machines(system: System, by_prefix: dict[str, list[Counts]]) -> None:
@@ -144,10 +144,10 @@ def _add_machines(system: System, by_prefix: dict[str, list[Counts]]) -> None:
     whole = f"{system.name}/cpu" if len(by_prefix) > 1 else f"{next(iter(by_prefix), '')}cpu"
     cpus = []
     for prefix, every in by_prefix.items():
-        system.machines.append(every[0].reading.service.name)
+        system.machines.append(every[0].source.service.name)
         cores = [each for each in every if each.preset.kind == "core"]
         for each in every:
-            name, kind = each.reading.device, each.preset.kind
+            name, kind = each.source.device, each.preset.kind
             facts = disk_facts(name, None, 0) if kind == "disk" else DeviceFacts(name, kind=kind)
             part_of = whole if kind == "core" else facts.part_of and prefix + facts.part_of
             if kind != "core" or len(cores) > 1:

@@ -1,4 +1,4 @@
-"""Which series tell of which device, by the presets. A `Reading` is one preset's account of one device."""
+"""Which series belong to which device, by the presets."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
@@ -35,7 +35,7 @@ Members = dict[Selector, dict[tuple, Member]]  # of one instance, by what tells 
 
 
 @dataclass(eq=False)
-class Reading:
+class DeviceSeries:
     """The series that one preset has for one device. `device` is empty for the service's own requests."""
 
     preset: Preset
@@ -76,10 +76,10 @@ class Catalog:
                 return Series(usual, quantity not in COUNTERS, quantity in OCCUPANCIES)
         return None
 
-    def readings(self, every: Sequence[Series]) -> list[Reading]:
+    def devices(self, every: Sequence[Series]) -> list[DeviceSeries]:
         """The series, sorted into devices, instances and the things that they count."""
         workloads = Workloads(series.labels for series in every)
-        found: dict[tuple[Preset, Service, str], Reading] = {}
+        found: dict[tuple[Preset, Service, str], DeviceSeries] = {}
         for series in every:
             labels = {
                 **series.labels,
@@ -88,8 +88,8 @@ class Catalog:
             for preset, selector in self._uses.get(labels[NAME], ()):
                 if selector.selects(labels):
                     key = preset, _service(preset, labels), preset.fill("device", labels)
-                    reading = found.get(key) or found.setdefault(key, Reading(*key))
-                    _enter(reading, selector, labels, series)
+                    source = found.get(key) or found.setdefault(key, DeviceSeries(*key))
+                    _enter(source, selector, labels, series)
         return list(found.values())
 
 
@@ -105,9 +105,8 @@ class Totals:
     def extent(self) -> tuple[int, int]:
         """The first and the last moment at which anything was being scraped."""
         lasting = [own for spans in self._targets.values() if len((own := spans.lasting()).start)]
-        return min((int(own.start[0]) for own in lasting), default=0), max(
-            (int(own.end[-1]) for own in lasting), default=0
-        )
+        first = min((int(own.start[0]) for own in lasting), default=0)
+        return first, max((int(own.end[-1]) for own in lasting), default=0)
 
     def of(self, series: Series) -> Total:
         return running_total(series, self._targets[_process(series.labels)])
@@ -120,21 +119,21 @@ def _service(preset: Preset, labels: Labels) -> Service:
     return Service(preset.fill("service", labels) or preset.name, preset.fill("namespace", labels), cluster)
 
 
-def _enter(reading: Reading, selector: Selector, labels: Labels, series: Series) -> None:
-    preset = reading.preset
+def _enter(source: DeviceSeries, selector: Selector, labels: Labels, series: Series) -> None:
+    preset = source.preset
     instance = "" if preset.machine else preset.fill("instance", labels)
     identity = tuple(
         (label, value)
         for label, value in sorted(labels.items())
         if (label in (*preset.identity, "le", "vmrange") if preset.identity else not is_replica(label))
     )
-    members = reading.instances[instance][selector]
+    members = source.instances[instance][selector]
     member = members.get(identity) or members.setdefault(
         identity, Member(labels, preset.fill("class", labels))
     )
     member.replicas.append(series)
     if not (preset.proxy or "pod" in labels):
-        reading.machines.add(labels.get("machine", ""))
+        source.machines.add(labels.get("machine", ""))
 
 
 def _process(labels: Labels) -> tuple:

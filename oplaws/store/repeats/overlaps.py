@@ -11,7 +11,7 @@ SIDE_BY_SIDE = 0.5  # of the shorter log's time
 FEWEST_RECORDS = 100  # of each log, for an earlier comparison to have settled that they differ
 
 
-class Rivals:
+class Overlaps:
     """The logs of a store, by number, as they stand and as they stood before a run."""
 
     def __init__(self, logs: Mapping[str, Log], before: Mapping[str, Log]) -> None:
@@ -20,8 +20,8 @@ class Rivals:
         self.by_number = dict(enumerate((log for log in self._logs if log.stamped), UNSTAMPED + 1))
         self.numbers = {log.key: number for number, log in self.by_number.items()}
 
-    def contested(self) -> np.ndarray:
-        """The moments at which stretches that rival logs both cover open and close, in turn."""
+    def periods(self) -> np.ndarray:
+        """The start and end, in turn, of each period in which two logs may repeat each other."""
         if len(self._logs) < 2:
             return np.empty(0, np.int64)
         firsts, lasts = np.array([(log.whole.first, log.whole.last) for log in self._logs]).T
@@ -68,7 +68,7 @@ def _known_to_differ(logs: Sequence[Log]) -> bool:
 
 
 def within(edges: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """Which times fall in the stretches that `Rivals.contested` gives."""
+    """Which times fall in the stretches that `Overlaps.periods` gives."""
     return edges.searchsorted(times, "right") % 2 == 1
 
 
