@@ -1,6 +1,6 @@
 """Telling whether a file repeats what a store holds, where fingerprints cannot."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from itertools import zip_longest
 
@@ -11,11 +11,13 @@ from oplaws.errors import InputError
 from oplaws.hashing import hash_rows
 from oplaws.options import ReadOptions
 from oplaws.readers import registry
+from oplaws.readers.parsing.text import Content
 from oplaws.readers.protocol import Batch
+from oplaws.store.fingerprint import Openings, match
 from oplaws.store.logs import Counts, Log, ReadSummary
 from oplaws.store.manifest import Manifest
 from oplaws.store.parts import LOG, extent, read_part, since
-from oplaws.store.reading import Opened, Reading, head_of
+from oplaws.store.reading import HEAD_BYTES, Opened, Reading, head_of
 from oplaws.workers import Workers
 
 
@@ -31,6 +33,43 @@ def shorter_copy(
         if counts := _counts_if_stored(opened, log, manifest, workers):
             return log, counts
     return None
+
+
+def with_other_line_ends(content: Content, openings: Openings, logs: Mapping[str, Log]) -> Log | None:
+    """The log of a version 1 store, if any, from which a file differs only by CRLF for LF, or the reverse.
+
+    Comparing rows can miss such a copy, since that version read some formats' times and devices differently.
+    """
+    if content.binary:
+        return None
+    swapped = _SwappedLineEnds(content)
+    alike = {key: logs[key].content for key in openings.alike(swapped) if not logs[key].stamped}
+    found = match(swapped, alike, None)
+    return logs[found.continues] if found.continues and not found.grown else None
+
+
+class _SwappedLineEnds:
+    """Content with LF for CRLF if its first line ends in CRLF, and otherwise with CRLF for LF."""
+
+    compressed = True  # it cannot skip ahead
+
+    def __init__(self, content: Content) -> None:
+        content.seek(0)
+        is_crlf = content.read(HEAD_BYTES).partition(b"\n")[0].endswith(b"\r")
+        self._content, self._swap = content, (b"\r\n", b"\n") if is_crlf else (b"\n", b"\r\n")
+        self.seek(0)
+
+    def seek(self, offset: int) -> None:
+        self._content.seek(0)
+        self._ready = b""
+        self.read(offset)
+
+    def read(self, size: int) -> bytes:
+        while len(self._ready) < size and (block := self._content.read(size)):
+            block += self._content.read(1) if block.endswith(b"\r") else b""
+            self._ready += block.replace(*self._swap)
+        data, self._ready = self._ready[:size], self._ready[size:]
+        return data
 
 
 def _counts_if_stored(opened: Opened, log: Log, manifest: Manifest, workers: Workers) -> Counts | None:

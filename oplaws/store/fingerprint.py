@@ -7,14 +7,22 @@ from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import BinaryIO
-
-from oplaws.readers.parsing.text import Content
+from typing import BinaryIO, Protocol
 
 FIRST_MARK = 32
 STRIDE = 1 << 20
 _SIGNED_BYTES = 4096
 _OPENING_BYTES = 1024
+
+
+class Content(Protocol):
+    """The decoded bytes of a log."""
+
+    compressed: bool
+
+    def read(self, size: int, /) -> bytes: ...
+
+    def seek(self, offset: int, /) -> None: ...
 
 
 @dataclass(frozen=True)

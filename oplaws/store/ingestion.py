@@ -58,6 +58,7 @@ class Ingestion:
         self._openings = Openings(
             {key: log.content for key, log in manifest.logs.items() if log.content.size}
         )
+        self._has_version_1_logs = not all(log.stamped for log in manifest.logs.values())
         self._unwritten = Unwritten()
         self._read: list[str] = []  # the log of each of the results
         self._unchanged = {seen.signature: seen for seen in manifest.files.values()}
@@ -135,6 +136,10 @@ class Ingestion:
         if copy := copies.shorter_copy(opened, found.may_open, self._manifest, self._workers):
             copies.require_same_reading(opened, copy[0], options, self._workers)
             return _Outcome(*copy)
+        if found.continues is None and self._has_version_1_logs:
+            same = copies.with_other_line_ends(opened.content, self._openings, logs)
+            if same and same.options == options:
+                return _Outcome(same, same.whole.counts)
         if found.continues is None:
             opened.content.seek(0)
             if parsed and opened.content.read(len(parsed.data) + 1) == parsed.data:

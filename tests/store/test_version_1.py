@@ -76,3 +76,17 @@ def test_its_lost_files_are_restored(log, store, table):
     log.write_text(LOGS[table])
     assert oplaws.ingest(log, store).added == 0
     assert opened(store, look=size) == opened(STORE, look=size) == (9, 2)
+
+
+@pytest.mark.parametrize("table", LOGS)
+def test_a_copy_with_other_line_ends_adds_nothing_however_it_would_be_read(log, store, table):
+    shutil.copytree(STORE, store)
+    log.write_text(LOGS[table], newline="\r\n")
+    assert oplaws.ingest(log, store).added == 0
+
+
+def test_a_copy_with_other_line_ends_that_has_grown_adds_only_what_is_new(log, store):
+    shutil.copytree(STORE, store)
+    log.write_text(LOGS["visits"] + "\n" + line(5), newline="\r\n")
+    assert oplaws.ingest(log, store).added == 1
+    assert db_jobs(store) == list(range(6))
