@@ -4,7 +4,7 @@ import numpy as np
 
 from oplaws.measure.distribution import Distribution
 from oplaws.measure.service import Work
-from oplaws.measure.visits import DROPPED, EARLIER, FAILED, REFUSED, Visits, grouped
+from oplaws.measure.visits import DROPPED, EARLIER, FAILED, REFUSED, Visits, grouped, is_constant, same
 from oplaws.measure.window_sums import WindowSums
 from oplaws.measure.windows import Windows
 
@@ -24,7 +24,7 @@ class _Grid:
 
     def moments(self, name: str, cell: np.ndarray, weight: np.ndarray, values: np.ndarray) -> None:
         """The count, the sum and the squares of the values that are known."""
-        known = np.isfinite(values)
+        known = np.isfinite(values[:1] if is_constant(values) else values)
         if not known.any():
             return
         if not known.all():
@@ -32,11 +32,12 @@ class _Grid:
         weighted = weight * values
         self.count(f"{name}_count", cell, weight)
         self.count(name, cell, weighted)
-        self.count(f"{name}_squares", cell, weighted * values)
+        weighted *= values
+        self.count(f"{name}_squares", cell, weighted)
 
     def area(self, name: str, work: Work) -> None:
         visits = self.visits
-        rate = work.rate * visits.weight
+        rate = _product(work.rate, visits.weight)
         self.sums[name] = self.windows.spread(
             work.start, visits.completion, rate, visits.job_class, self.rows, work.clock
         )
@@ -51,9 +52,9 @@ def sum_by_class(visits: Visits, work: Work | None, windows: Windows, exact: boo
     _arrivals(grid, classes if work else [])
     window, inside = windows.of_completions(visits.completion)
     _completions(grid, grid.base + window, inside)
-    grid.area("job_seconds", Work(visits.arrival, np.ones(len(visits))))
+    grid.area("job_seconds", Work(visits.arrival, same(1.0, len(visits))))
     if work:
-        grid.area("busy", Work(work.start, work.rate * visits.held, work.clock))
+        grid.area("busy", Work(work.start, _product(work.rate, visits.held), work.clock))
         if work.recovered:
             grid.sums["recovered"] = grid.sums["records"]
         grid.sums["occupied"] = grid.sums["busy"]
@@ -61,12 +62,12 @@ def sum_by_class(visits: Visits, work: Work | None, windows: Windows, exact: boo
             grid.area("occupied", Work(work.start, (work.rate > 0) * visits.held, work.clock))
     timed = inside & visits.whole
     times = {name: getattr(visits, name) for name in ("response", "wait") if f"{name}_count" in grid.sums}
+    usable = {name: timed & np.isfinite(values) for name, values in times.items()}
     sums_by_class = {}
     for code, rows in classes:
         sums_by_class[code] = window_sums = WindowSums({name: sums[code] for name, sums in grid.sums.items()})
         for name, values in times.items():
-            known = timed[rows] & np.isfinite(values[rows])
-            chosen = rows if known.all() else np.arange(len(visits))[rows][known]
+            chosen = _among(rows, usable[name])
             parts = [Distribution.of(window[chosen], values[chosen], visits.weight[chosen], exact)]
             window_sums.distributions[name] = parts
     return sums_by_class
@@ -90,6 +91,17 @@ def carried_over(
         busy = windows.spread(first, last, np.where(earlier, rate[own], -rate[own]), clock=work.clock)[0]
         sums_by_class[code] = WindowSums({"busy": busy, "occupied": busy})
     return sums_by_class
+
+
+def _product(values: np.ndarray, factors: np.ndarray) -> np.ndarray:
+    """Weights and servers held are mostly 1 throughout, which needs no copy."""
+    return values if is_constant(factors) and factors[0] == 1 else values * factors
+
+
+def _among(rows: np.ndarray | slice, mask: np.ndarray) -> np.ndarray | slice:
+    if isinstance(rows, slice):  # all of them
+        return rows if mask.all() else np.flatnonzero(mask)
+    return rows[mask[rows]]
 
 
 def _arrivals(grid: _Grid, classes: list[tuple[int, np.ndarray | slice]]) -> None:
@@ -121,7 +133,7 @@ def _completions(grid: _Grid, cell: np.ndarray, inside: np.ndarray) -> None:
     weight = visits.weight * (inside & visits.whole)
     grid.moments("response", cell, weight, visits.response)
     grid.moments("wait", cell, weight, visits.wait)
-    grid.moments("service", cell, weight, visits.service * visits.held)
+    grid.moments("service", cell, weight, _product(visits.service, visits.held))
     times = visits.service if "service" in grid.sums else visits.response
     grid.moments("root", cell, (weight > 0).astype(float), np.sqrt(np.sqrt(np.maximum(times, 0))))
     grid.moments("users", cell, weight, visits.users)

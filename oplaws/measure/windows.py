@@ -61,9 +61,11 @@ class Windows:
 
     def _holding(self, times: np.ndarray) -> np.ndarray:
         """The last window that opens no later than each time. Arithmetic is faster than a search."""
-        late = (times - self.edges[1]) / self.length + 1.5  # so that rounding can only put it one too high
-        window = np.clip(late, 0, len(self) - 1).astype(np.int64)
-        return window - ((times < self.edges[window]) & (window > 0))
+        late = times - (self.edges[1] - 1.5 * self.length)  # so that rounding can only put it one too high
+        late *= 1 / self.length
+        window = np.clip(late, 0, len(self) - 1, out=late).astype(np.int64)
+        window -= times < np.append(-np.inf, self.edges[1:]).take(window, out=late, mode="clip")
+        return window
 
     def spread(
         self,
@@ -84,7 +86,7 @@ class Windows:
         if clock:
             start, end, edges = clock(start), clock(end), clock(edges)
         base, size = np.broadcast_to(np.asarray(row, np.int64) * len(self), start.shape), rows * len(self)
-        total = np.bincount(base + last, rate * (end - start), size).astype(float)
+        total = np.bincount(base + last, (end - start) * rate, size).astype(float, copy=False)
         if (over := np.flatnonzero(first != last)).size:
             start, end, rate, first, last, base = (c[over] for c in (start, end, rate, first, last, base))
             total += np.bincount(base + last, rate * (start - edges[last]), size)
