@@ -195,7 +195,7 @@ def test_requests_that_every_layer_reports_count_once():
         histogram(samples, metric, 60, mean, **labels)
     found = Assembled(samples)
     assert found.rows.completions.sum() == pytest.approx(60 * 3600)
-    assert "web-svc for web, as their names are alike" in found.notes and "as istio has them" in found.notes
+    assert "web-svc for web, as their names are alike" in found.notes and "once, from istio" in found.notes
 
 
 def test_a_proxys_backend_is_the_service_whose_counts_it_shares():
