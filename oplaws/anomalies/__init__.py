@@ -25,7 +25,7 @@ MOST_FINDINGS = 12
 
 
 def find_anomalies(measurement: Measurement, capacity: Capacity) -> list[Finding]:
-    """A finding for each incident, in order of time. Of very many, the gravest and longest are kept."""
+    """A finding for each incident, in order of time. Of very many, the most severe and longest are kept."""
     devices = [device for device in measurement.distinct if worth_watching(device)]
     piles = [pileup for device in devices for pileup in pileups(device, measurement)]
     events = [

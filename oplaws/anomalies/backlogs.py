@@ -12,7 +12,7 @@ from oplaws.measure.measurement import Measurement
 from oplaws.units import number
 
 _QUEUED, OVERLOADED = 2.0, 5.0  # scores that are unlikely, and beyond chance
-_HIGH, _TOWERING = 3.0, 10.0  # times the usual number
+_HIGH, _VERY_HIGH = 3.0, 10.0  # times the usual number
 SATURATED = 0.95  # utilization
 _SLOW = 2.0  # times the mean service time
 _FEWEST_SATURATED = 3  # windows
@@ -37,7 +37,7 @@ class Pileup:
     @property
     def notable(self) -> bool:
         """Whether it is enough to be put down to an incident beside it."""
-        return self.score >= _QUEUED or self.event.size >= _TOWERING
+        return self.score >= _QUEUED or self.event.size >= _VERY_HIGH
 
 
 def present(device: Device) -> np.ndarray:
@@ -61,24 +61,24 @@ def pileups(device: Device, measurement: Measurement) -> list[Pileup]:
     if level.max() < _SMALLEST or device.servers == np.inf:
         return []
     arrivals, variance = inflow(device).amount, _variance(device)
-    swells = _swells(level, arrivals)
-    scores = np.array([_growth(level, arrivals, variance, first, peak) for first, peak, _ in swells])
+    excursions = _excursions(level, arrivals)
+    scores = np.array([_growth(level, arrivals, variance, first, peak) for first, peak, _ in excursions])
     most = most_incidents(len(level))
-    habitual = np.count_nonzero(scores >= OVERLOADED) > most
-    outstanding = standing_out(scores, OVERLOADED, 1 if habitual else most, lead=_LEAD)
+    recurring = np.count_nonzero(scores >= OVERLOADED) > most
+    outstanding = standing_out(scores, OVERLOADED, 1 if recurring else most, lead=_LEAD)
     return [
         Pileup(event, scores[i], i in outstanding and _can_alarm(device, slice(first, peak + 1), measurement))
-        for i, (first, peak, after) in enumerate(swells[:_MOST_KEPT])
+        for i, (first, peak, after) in enumerate(excursions[:_MOST_KEPT])
         if (event := _backlog(device, level, slice(first, after), edges))
     ]
 
 
-def _swells(level: np.ndarray, arrivals: np.ndarray) -> list[tuple[int, int, int]]:
+def _excursions(level: np.ndarray, arrivals: np.ndarray) -> list[tuple[int, int, int]]:
     """The first window, the peak and the window after, of the highest runs well above the low level."""
     low = np.quantile(level[arrivals + level > _TRACE], _LOW)
     spans = runs(level > _ABOVE_RATIO * low + _ABOVE_JOBS).tolist()
-    swells = [(first, first + int(np.argmax(level[first:after])), after) for first, after in spans]
-    return sorted(swells, key=lambda swell: -level[swell[1]])[:_MOST_EXAMINED]
+    excursions = [(first, first + int(np.argmax(level[first:after])), after) for first, after in spans]
+    return sorted(excursions, key=lambda excursion: -level[excursion[1]])[:_MOST_EXAMINED]
 
 
 def _backlog(device: Device, level: np.ndarray, windows: slice, edges: np.ndarray) -> Event | None:
@@ -92,7 +92,7 @@ def _backlog(device: Device, level: np.ndarray, windows: slice, edges: np.ndarra
     if not (has(device, "busy") or peak > 2 * device.servers):
         sentence = f"The number at {device.name} grew {sizes}; the log cannot tell whether they waited"
     start, end = edges[windows.start], edges[windows.stop]
-    return Event("backlog", device.name, start, end, peak / max(usual, 1), sentence, firsthand=False)
+    return Event("backlog", device.name, start, end, peak / max(usual, 1), sentence, direct=False)
 
 
 def _can_alarm(device: Device, growing: slice, measurement: Measurement) -> bool:
@@ -106,7 +106,7 @@ def _saturations(device: Device, edges: np.ndarray) -> list[Pileup]:
     spans = runs(divide(*device.by_window.ratios()["utilization"]) >= SATURATED)
     sentence = f"{device.name} was saturated"
     return [
-        Pileup(Event("backlog", device.name, start, end, 1, sentence, firsthand=False), _QUEUED, False)
+        Pileup(Event("backlog", device.name, start, end, 1, sentence, direct=False), _QUEUED, False)
         for start, end in edges[spans[spans[:, 1] - spans[:, 0] >= _FEWEST_SATURATED]]
     ]
 

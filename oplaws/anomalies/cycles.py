@@ -6,9 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from oplaws.measure.measurement import Measurement
-from oplaws.units import DAY, NANOSECONDS, to_datetime
+from oplaws.units import DAY, HOUR, NANOSECONDS, to_datetime
 
 WEEK = 7 * DAY
+NIGHT = 4 * HOUR, 20 * HOUR  # the shortest and the longest
 _MONDAY = 4 * DAY  # the first after the epoch
 _DRIFTS = 8  # half waves over the log
 _HARMONICS = 12

@@ -12,12 +12,12 @@ import numpy as np
 
 from oplaws.anomalies.outliers import runs
 from oplaws.anomalies.seasonal import Season, median, running_median
+from oplaws.anomalies.signals import LEAST_NOISE
 from oplaws.arithmetic import divide
+from oplaws.forecast.interventions import NORMAL_MAD
 
 _SURE = 6.0  # standard deviations
 _BY_CHANCE = 0.1  # extremes in a log that an exponential tail would put beyond the threshold
-_NORMAL_MAD = 0.6745
-_STEADIEST = 0.005  # the least noise that a root is believed to have, as a share of its mean
 _EDGE = 0.25  # of a departure's mean distance: a window nearer than this to the usual is not part of it
 
 
@@ -52,7 +52,7 @@ def departures(
     known = np.isfinite(roots - usual)
     if not known.any():
         return []
-    floor = np.maximum(np.where(known, least_noise, 0), _STEADIEST * roots[known].mean()) * known
+    floor = np.maximum(np.where(known, least_noise, 0), LEAST_NOISE * roots[known].mean()) * known
     errors, beyond = np.nan_to_num(roots - usual), np.nan_to_num(roots - np.clip(roots, low, high))
     marks = np.zeros((2, len(values)), bool)
     for length in 2 ** np.arange(int(np.log2(longest)) + 1):
@@ -62,7 +62,7 @@ def departures(
         judged = counts > length / 2
         if not judged.any():
             break
-        spread = np.maximum(np.median(np.abs(sums[judged])) / _NORMAL_MAD, np.sqrt(variances))
+        spread = np.maximum(np.median(np.abs(sums[judged])) / NORMAL_MAD, np.sqrt(variances))
         for marked, sign in zip(marks, (1, -1), strict=True):
             extremes = np.maximum.reduceat(
                 np.where(judged, sign * sums, -np.inf), np.arange(0, len(sums), block)

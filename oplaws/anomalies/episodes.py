@@ -7,7 +7,7 @@ import numpy as np
 from oplaws.anomalies.cycles import Calendar, clock
 from oplaws.anomalies.outliers import chance, most_incidents, runs, standing_out, threshold
 from oplaws.anomalies.regression import STRETCH_COST, Regression, Stretch
-from oplaws.anomalies.signals import Signal, noise
+from oplaws.anomalies.signals import LEAST_NOISE, Signal, noise
 from oplaws.measure.measurement import Measurement
 
 SMALLEST_CHANGE = 1.2
@@ -17,16 +17,15 @@ _WANDER = 0.035  # a change of this share scores one standard error at most, how
 _WARM_UP = 0.2  # a step within this share of the log begins the usual level, and does not leave it
 _SIGNALS_A_DEVICE = 3  # about how many are searched, each with its own chance of a false alarm
 _FAINTEST = 1e-6  # the least weight of a window, as a share of the heaviest
-_STEADIEST = 0.005  # the least noise that a window is believed to have, as a share of the level
 
-_RESTLESS_SHAPE_COST, _STEADY_SHAPE_COST = 9.0, 14.0  # in the units of STRETCH_COST
+_VOLATILE_SHAPE_COST, _STEADY_SHAPE_COST = 9.0, 14.0  # in the units of STRETCH_COST
 _TURNS = 3
-_HOPELESS = 2.0  # times the cost of the best explanation so far
+_GIVE_UP = 2.0  # times the cost of the best explanation so far
 
 _RUN = 5  # windows, over which noise is checked for persistence
 _UNSURE = 1.2  # how far off an estimate of the noise's variance may be
 _SKEWED = 1.5  # the most by which bursts, whose tail is longer than normal, raise the squared threshold
-_STEADY_LEAD, _RESTLESS_LEAD, _LEAD_OVER_BURSTS = 1.8, 2.3, 3.0  # times the score of the next stretch
+_STEADY_LEAD, _VOLATILE_LEAD, _LEAD_OVER_BURSTS = 1.8, 2.3, 3.0  # times the score of the next stretch
 
 
 @dataclass(frozen=True)
@@ -64,7 +63,7 @@ def _search(signal: Signal, calendar: Calendar, least: float) -> list[Episode]:
     if not regression.find_stretches(regression.indicators([]), 1, least - 1):
         return []
     regression = _scaled(signal, regression.fit(_shapes(regression, calendar, []))[1])
-    most = most_incidents(len(signal.roots), signal.restless)
+    most = most_incidents(len(signal.roots), signal.volatile)
     shapes, stretches = _explain(regression, calendar, most + 1, least / _STEADY_LEAD)
     if not (stretches := _unusual(stretches, signal, least, most)):
         return []
@@ -79,7 +78,7 @@ def _unusual(stretches: list[Stretch], signal: Signal, least: float, most: int) 
     sizes = signal.power * np.log1p(np.abs([each.height for each in stretches]) / level)
     scores = np.minimum([each.score for each in stretches], sizes / _WANDER)
     bursty = np.count_nonzero(scores > least - 1) > most
-    lead = (_LEAD_OVER_BURSTS if bursty else _RESTLESS_LEAD) if signal.restless else _STEADY_LEAD
+    lead = (_LEAD_OVER_BURSTS if bursty else _VOLATILE_LEAD) if signal.volatile else _STEADY_LEAD
     return [stretches[index] for index in standing_out(scores, least, most, lead, chance(len(signal.roots)))]
 
 
@@ -95,15 +94,15 @@ def _caution(signal: Signal, regression: Regression, residuals: np.ndarray) -> f
     variance = max(np.mean(sums**2) / _RUN / _UNSURE, 1)
     if not signal.calibrated:
         variance *= _UNSURE
-    elif signal.restless:
+    elif signal.volatile:
         variance *= np.clip(signal.weights[0] / regression.weights[0] / _UNSURE, 1, _SKEWED)
     return np.sqrt(variance)
 
 
 def _scaled(signal: Signal, residuals: np.ndarray) -> Regression:
-    floor = (_STEADIEST * np.average(signal.roots, weights=signal.weights)) ** 2 * signal.weights.mean()
+    floor = (LEAST_NOISE * np.average(signal.roots, weights=signal.weights)) ** 2 * signal.weights.mean()
     variance = max(noise(residuals, signal.weights), floor, 1.0 if signal.calibrated else 0.0)
-    cost = _RESTLESS_SHAPE_COST if signal.restless else _STEADY_SHAPE_COST
+    cost = _VOLATILE_SHAPE_COST if signal.volatile else _STEADY_SHAPE_COST
     return Regression(signal.roots, signal.weights / variance, cost)
 
 
@@ -120,7 +119,7 @@ def _explain(
             if (cost := regression.cost(shapes, worthwhile)) < lowest:
                 lowest, best = cost, (shapes, stretches)
             edges = sorted((each.first, each.after) for each in worthwhile)
-            if edges in tried or cost > _HOPELESS * lowest:
+            if edges in tried or cost > _GIVE_UP * lowest:
                 break
             tried.append(edges)
             shapes = _shapes(regression, calendar, worthwhile)

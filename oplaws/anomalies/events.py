@@ -7,15 +7,15 @@ import numpy as np
 
 from oplaws.anomalies.episodes import Episode
 from oplaws.arithmetic import divide
+from oplaws.facts import HARDWARE
 from oplaws.findings import Severity
 from oplaws.measure.clock import stretch
 from oplaws.measure.devices import Device
 from oplaws.measure.measurement import Measurement
-from oplaws.measure.servers import HARDWARE
 from oplaws.measure.window_sums import Series
 
-NOTICEABLE = 0.1  # the utilization below which nobody minds what a CPU or a disk does
-_PRESSED = 0.5  # and that from which a change in its load is a warning
+NOTICEABLE = 0.1  # the utilization below which a change at a CPU or a disk is not reported
+_WARNING_LEVEL = 0.5  # and that from which a change in its load is a warning
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Event:
     size: float
     sentence: str  # with no full stop, and without the time
     severity: Severity = "warning"
-    firsthand: bool = True  # false where a queue elsewhere, or a change of load, could give the same sight
+    direct: bool = True  # false where a queue elsewhere, or a change of load, could look the same
     level_only: bool = False  # it tells only that a level changed, so any event that tells why comes first
 
     @staticmethod
@@ -39,10 +39,10 @@ class Event:
         kind: str,
         device: str | None,
         sentence: str,
-        firsthand: bool = False,
+        direct: bool = False,
     ) -> "Event":
         """One with an episode's times and size."""
-        return Event(kind, device, *span(episode, measurement), episode.size, sentence, firsthand=firsthand)
+        return Event(kind, device, *span(episode, measurement), episode.size, sentence, direct=direct)
 
     def overlap(self, start: float, end: float) -> float:
         """The share of it that lies between two times."""
@@ -56,7 +56,14 @@ class Event:
 def graded(event: Event, utilization: float) -> Iterator[Event]:
     """A change in the load of a CPU or a disk that was so busy: nothing, information, or a warning."""
     if not utilization < NOTICEABLE:
-        yield replace(event, severity="info") if utilization < _PRESSED else event
+        yield replace(event, severity="info") if utilization < _WARNING_LEVEL else event
+
+
+def with_scale(event: Event, utilization: float) -> Event:
+    """A change in a service's utilization is one in its load or its speed, however idle it is."""
+    if not utilization < NOTICEABLE:
+        return event
+    return replace(event, sentence=f"{event.sentence}; it is far from saturation")
 
 
 def span(episode: Episode, measurement: Measurement) -> tuple[float, float]:

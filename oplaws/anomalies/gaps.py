@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from oplaws.anomalies.cycles import clock, is_weekend
+from oplaws.anomalies.cycles import NIGHT, clock, is_weekend
 from oplaws.anomalies.events import Event, has, inflow, is_hardware
 from oplaws.anomalies.outliers import most_incidents, over, runs, standing_out
 from oplaws.arithmetic import divide
@@ -18,13 +18,12 @@ _FEWEST_MISSED = 30  # arrivals that the load on either side would have brought
 _LEAD = 3.5  # over the arrivals missed in the log's other silences
 _LONG_SECONDS, _LONG_SHARE = 60.0, 0.005  # a gap lasts for this long, or for this share of the period
 _FLANK = 5  # windows
-_NIGHT = 4 * HOUR, 20 * HOUR
 _SPELLS_APART = 600.0  # seconds
 _MOSTLY, _NEARLY_ALL, _MUCH = 0.5, 0.8, 0.25  # shares of the period
 _ROUND = (1, 2, 5, 10, 30, 60, 120, 300, 600, 1800, HOUR, 2 * HOUR, 6 * HOUR, 12 * HOUR, DAY)
 
 
-def awake_seconds(measurement: Measurement, shortest: float) -> np.ndarray:
+def logged_seconds(measurement: Measurement, shortest: float) -> np.ndarray:
     """Of each window, the time that is in no silence longer than `shortest`."""
     (start, end), windows = measurement.silences.T, measurement.windows
     return np.diff(windows.edges) - windows.spread(start, end, 1.0 * (end - start > shortest))[0]
@@ -71,10 +70,10 @@ def _between_readings(silences: np.ndarray, measurement: Measurement) -> Iterato
 
 def _between_visits(silences: np.ndarray, measurement: Measurement) -> Iterator[Event]:
     period, length = measurement.seconds.sum(), silences[:, 1] - silences[:, 0]
-    arrivals, awake = inflow(measurement.system).amount, awake_seconds(measurement, 0)
+    arrivals, active = inflow(measurement.system).amount, logged_seconds(measurement, 0)
     unlogged = (silences[:, 0] <= 0) | (silences[:, 1] >= measurement.windows.end)
     routine = _is_routine(silences, measurement) & ~unlogged
-    pace = divide(arrivals.sum(), awake.sum())
+    pace = divide(arrivals.sum(), active.sum())
     apart = (length >= _SPELLS_APART) & (length * pace >= _FEWEST_MISSED) & ~unlogged
     share, odd_share = length[apart].sum() / period, length[apart & ~routine].sum() / period
     if apart.sum() > 1 and (share >= _NEARLY_ALL or odd_share >= _MOSTLY):
@@ -82,7 +81,7 @@ def _between_visits(silences: np.ndarray, measurement: Measurement) -> Iterator[
         routine |= apart
     elif (nights := length[apart & routine].sum() / period) >= _MUCH:
         yield _summary(silences[apart & routine], _understated(silences[apart & routine], nights), "info")
-    missed = _missed(silences, arrivals, awake, measurement) * ~routine
+    missed = _missed(silences, arrivals, active, measurement) * ~routine
     outstanding = _outstanding(missed * ~unlogged, measurement.system, measurement)
     for index in np.union1d(outstanding, np.flatnonzero(unlogged & (missed >= _FEWEST_MISSED))):
         if length[index] >= _shortest(measurement):
@@ -101,12 +100,12 @@ def _at_device(device: Device, measurement: Measurement) -> Iterator[Event]:
     spans = runs(idle)
     if not len(spans) or not (has(device, "arrivals") or has(device, "completions")):
         return
-    awake = awake_seconds(measurement, measurement.windows.length)
+    active = logged_seconds(measurement, measurement.windows.length)
     if len(started := np.flatnonzero(inflow(measurement.system).amount)) and not device.totals.counted:
-        awake[started[-1] + 1 :] = 0  # the last jobs are draining
+        active[started[-1] + 1 :] = 0  # the last jobs are draining
     silences = edges[spans]
-    missed = _missed(silences, flow.amount, awake * ~idle, measurement) * ~_is_routine(silences, measurement)
-    missed *= over(awake, spans) > 0.5 * over(np.diff(edges), spans)  # else the whole log is silent
+    missed = _missed(silences, flow.amount, active * ~idle, measurement) * ~_is_routine(silences, measurement)
+    missed *= over(active, spans) > 0.5 * over(np.diff(edges), spans)  # else the whole log is silent
     for index in _outstanding(missed, device, measurement):
         start, end = silences[index]
         sentence = (
@@ -117,12 +116,12 @@ def _at_device(device: Device, measurement: Measurement) -> Iterator[Event]:
 
 
 def _missed(
-    silences: np.ndarray, arrivals: np.ndarray, awake: np.ndarray, measurement: Measurement
+    silences: np.ndarray, arrivals: np.ndarray, active: np.ndarray, measurement: Measurement
 ) -> np.ndarray:
     """The arrivals that each silence would have held, at the lower of the rates before and after it."""
     first, last = np.searchsorted(measurement.windows.edges[1:-1], silences.T)
     flanks = np.column_stack([first - _FLANK, first + 1]), np.column_stack([last, last + _FLANK + 1])
-    before, after = (divide(over(arrivals, f), over(awake, f)) for f in np.clip(flanks, 0, len(awake)))
+    before, after = (divide(over(arrivals, f), over(active, f)) for f in np.clip(flanks, 0, len(active)))
     before[silences[:, 0] <= 0], after[silences[:, 1] >= measurement.windows.end] = np.nan, np.nan
     return np.nan_to_num(np.fmin(before, after)) * (silences[:, 1] - silences[:, 0])
 
@@ -136,16 +135,14 @@ def _outstanding(missed: np.ndarray, device: Device, measurement: Measurement) -
 
 
 def _is_routine(silences: np.ndarray, measurement: Measurement) -> np.ndarray:
-    """Nights and weekends: silences that the nearest days repeat, or that no other day is there to belie."""
+    """Nights and weekends: silences that the nearest days repeat, or that no other day contradicts."""
     start, end = silences.T
     length, period = end - start, measurement.windows.end
     elapsed = np.repeat(np.concatenate([[0], np.cumsum(length)]), 2)[1:-1]
     shifted = np.clip(silences[None] + DAY * np.array([-2, -1, 1, 2])[:, None, None], 0, period)
     logged = np.diff(shifted)[..., 0].sum(axis=0)
     repeated = np.diff(np.interp(shifted, silences.ravel(), elapsed))[..., 0].sum(axis=0)
-    night = np.where(
-        logged > length / 2, repeated > logged / 2, (length >= _NIGHT[0]) & (length <= _NIGHT[1])
-    )
+    night = np.where(logged > length / 2, repeated > logged / 2, (length >= NIGHT[0]) & (length <= NIGHT[1]))
     weekend = is_weekend(clock(measurement, (start + end) / 2)) & (length >= DAY) & (length <= 3 * DAY)
     return night | weekend
 

@@ -26,7 +26,7 @@ _FROM_NOTHING = 1e6  # a ratio this large has no usual level beneath it
 _BRIEF = 5  # windows
 _MUCH_LONGER = 4
 _MOST_EFFECTS = 3
-_HANDICAP = 3  # windows by which a likely effect must lead, to be taken for the cause
+_EFFECT_DELAY = 3  # windows by which a likely effect must lead, to be taken for the cause
 
 
 @dataclass
@@ -35,7 +35,7 @@ class Incident:
 
     cause: Event
     pileups: list[Pileup]
-    echoes: list[Event] = field(default_factory=list)
+    symptoms: list[Event] = field(default_factory=list)
 
     @property
     def end(self) -> float:
@@ -43,7 +43,7 @@ class Incident:
         return max([self.cause.end, *(pileup.event.end for pileup in self.pileups)])
 
     def explains(self, event: Event, slack: float) -> bool:
-        """Whether an event is this one seen another way, or lies in its wake and could be its doing."""
+        """Whether an event is this one seen another way, or follows it and could be its effect."""
         cause = self.cause
         if cause.kind == "gap" and not math.isclose(cause.size, cause.end - cause.start):
             return False  # it sums up many, and the log goes on between them
@@ -52,7 +52,7 @@ class Incident:
         if event.level_only or cause.level_only:
             return self._coincides(event, slack)
         sat_through = (cause.kind, event.kind, event.device) == ("stall", "slowdown", cause.device)
-        if sat_through or not event.firsthand:
+        if sat_through or not event.direct:
             return event.overlap(cause.start - slack, self.end + slack) >= _MOSTLY
         if cause.kind == "gap":  # which cuts short the jobs that were under way
             slack = max(slack, (cause.end - cause.start) / 4)
@@ -88,14 +88,14 @@ def incidents(events: Sequence[Event], pileups: Sequence[Pileup], measurement: M
     callers = {name for name, called in calls.items() if stalled & set(called)}
     for event in sorted(events, key=lambda event: _precedence(event, event.device in callers, slack)):
         if incident := next((each for each in found if each.explains(event, slack)), None):
-            incident.echoes.append(event)
+            incident.symptoms.append(event)
         elif not _is_held_up(event, pileups, slack):
             found.append(Incident(event, _built_by(event, pileups, slack)))
     return found
 
 
 def _precedence(event: Event, blocked: bool, slack: float) -> tuple:
-    """What was seen at first hand explains the rest, and among those what came first does.
+    """Direct evidence explains the other events, and the earliest direct evidence explains the later.
 
     A device is `blocked` if it keeps its servers while it calls one that stalled.
     """
@@ -103,7 +103,7 @@ def _precedence(event: Event, blocked: bool, slack: float) -> tuple:
         return 2 if event.kind == "backlog" else 4, -event.size
     if event.level_only:
         return 3, _LEVELS_FIRST.get(event.kind, 0), event.start - event.end
-    if event.firsthand:
+    if event.direct:
         return (
             0,
             _CAUSES_FIRST.index(event.kind),
@@ -111,7 +111,7 @@ def _precedence(event: Event, blocked: bool, slack: float) -> tuple:
             event.start if event.kind in _TIMED else -event.size,
         )
     felt_late = event.size < 1 or event.kind in ("slowdown", "mix_shift")
-    return 1, event.start + _HANDICAP * slack * felt_late, -event.size
+    return 1, event.start + _EFFECT_DELAY * slack * felt_late, -event.size
 
 
 def _is_held_up(event: Event, pileups: Sequence[Pileup], slack: float) -> bool:
@@ -144,7 +144,7 @@ def finding(incident: Incident, calm: np.ndarray, measurement: Measurement) -> F
     cause, moment = incident.cause, measurement.windows.moment
     message = f"{when(cause.start, cause.end, measurement)}: {cause.sentence}."
     overloaded = cause.severity == "warning" and any(each.score >= OVERLOADED for each in incident.pileups)
-    full = any(echo.kind == "saturation" for echo in incident.echoes)
+    full = any(symptom.kind == "saturation" for symptom in incident.symptoms)
     grave = overloaded or full or any(each.alarming for each in incident.pileups)
     severity = "critical" if grave else cause.severity
     effects = () if cause.kind == "gap" else _effects(incident, calm, measurement)
@@ -158,15 +158,17 @@ def _effects(incident: Incident, calm: np.ndarray, measurement: Measurement) -> 
     cause = incident.cause
     largest = sorted((pileup.event for pileup in incident.pileups), key=lambda event: -event.size)
     told: dict[tuple[str, str | None], Event] = {(cause.kind, cause.device): cause}
-    echoes = [e for e in incident.echoes if e.kind == "bottleneck_moved" or (e.firsthand and e.kind != "gap")]
+    symptoms = [
+        e for e in incident.symptoms if e.kind == "bottleneck_moved" or (e.direct and e.kind != "gap")
+    ]
     if cause.kind == "saturation":
         largest = [event for event in largest if event.size > 1]  # the rest only say it again
-    for event in (*largest, *echoes):
+    for event in (*largest, *symptoms):
         told.setdefault((event.kind, event.device), event)
     shown = list(told.values())[1 : _MOST_EFFECTS + 1]
     effects = [f"{event.sentence} ({when(event.start, event.end, measurement)})." for event in shown]
     named = {event.device for event in (cause, *shown)}
-    if others := sorted({echo.device for echo in incident.echoes if echo.device} - named):
+    if others := sorted({symptom.device for symptom in incident.symptoms if symptom.device} - named):
         effects.append(f"It also shows at {listed(others)}.")
     response = measurement.system.by_window.ratios()["response_time"]
     during = within(response, windows_of(cause.start, incident.end + measurement.windows.length, measurement))

@@ -9,6 +9,7 @@ from oplaws.anomalies.outliers import runs
 from oplaws.anomalies.seasonal import Season, median, running_median
 from oplaws.anomalies.signals import noise
 from oplaws.arithmetic import divide
+from oplaws.forecast.interventions import NORMAL_MAD
 from oplaws.units import DAY
 
 _FEWEST_WINDOWS = 7  # on each side
@@ -17,7 +18,7 @@ _EARLIER = 10  # times as many show whether the change only ends a short spell, 
 _SURE = 5.0  # standard deviations of the change from one day to the next
 _ACTIVE = 0.25  # of a day's mean: quieter hours say little of the level
 _FLOOR = 0.05  # of the mean, added so that a level of nothing has a logarithm
-_NORMAL_MAD, _MEDIAN_ERROR = 0.6745, 1.25
+_MEDIAN_ERROR = 1.25  # a median's standard error over a mean's
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,7 @@ def _exceeds(level: float, other: float) -> bool:
 def _ordinary(sizes: np.ndarray, span: int) -> float:
     """The standard deviation of the changes, without the largest, which can fill half of a short log."""
     others = sizes[np.abs(np.arange(len(sizes)) - np.argmax(sizes)) > span]
-    return float(np.median(others if len(others) >= span else sizes) / _NORMAL_MAD)
+    return float(np.median(others if len(others) >= span else sizes) / NORMAL_MAD)
 
 
 def _in_turn(shifts: list[Shift], slack: int) -> list[Shift]:

@@ -7,11 +7,11 @@ import numpy as np
 
 from oplaws.anomalies.departures import Expected, departures
 from oplaws.anomalies.episodes import FEWEST_WINDOWS, SMALLEST_CHANGE
-from oplaws.anomalies.events import Event, graded, has, inflow, is_hardware, sole_device
+from oplaws.anomalies.events import Event, graded, has, inflow, is_hardware, sole_device, with_scale
 from oplaws.anomalies.level_shifts import Shift, level_shifts
 from oplaws.anomalies.seasonal import has_seasons, season
-from oplaws.anomalies.shifts import counts_jobs
-from oplaws.anomalies.surges import FEWEST_MOVED, judged_seconds
+from oplaws.anomalies.shifts import FEWEST_MOVED, counts_jobs
+from oplaws.anomalies.surges import judged_seconds
 from oplaws.arithmetic import divide
 from oplaws.forecast.interventions import LONGEST_SPELL
 from oplaws.measure.devices import Device
@@ -29,7 +29,7 @@ _SPIKE = 1.3  # times the usual level
 
 
 @dataclass(frozen=True)
-class _Watched:
+class _Metric:
     """A load, in arrivals a second, or a device's utilization."""
 
     what: str
@@ -54,23 +54,23 @@ def levels(devices: Sequence[Device], measurement: Measurement) -> Iterator[Even
         return
     seasonal = has_seasons(measurement)
     block = max(_FEWEST_IN_BLOCK, round(DAY / windows.length) if seasonal else len(windows) // _BLOCKS)
-    for watched in _watched(devices, measurement):
+    for metric in _metrics(devices, measurement):
         edges: list[int] = []
         if seasonal:
-            usual = season(watched.values, measurement)
-            shifts = level_shifts(watched.values, usual, windows.length)
+            usual = season(metric.values, measurement)
+            shifts = level_shifts(metric.values, usual, windows.length)
             edges = sorted(
                 {*(s.first for s in shifts), *(s.end for s in shifts if s.end + block <= len(windows))}
             )
-            yield from _lasting(watched, shifts, usual.usual, measurement)
-            if watched.transient:
-                expected = Expected.of(watched.values, usual, _NEAR * block, edges)
-                yield from _passing(watched, expected, block, measurement)
-        if watched.transient and watched.highest:
-            yield from _spikes(watched, watched.highest, block, edges, measurement)
+            yield from _lasting(metric, shifts, usual.usual, measurement)
+            if metric.transient:
+                expected = Expected.of(metric.values, usual, _NEAR * block, edges)
+                yield from _passing(metric, expected, block, measurement)
+        if metric.transient and metric.highest:
+            yield from _spikes(metric, metric.highest, block, edges, measurement)
 
 
-def _watched(devices: Sequence[Device], measurement: Measurement) -> Iterator[_Watched]:
+def _metrics(devices: Sequence[Device], measurement: Measurement) -> Iterator[_Metric]:
     """A service that counts its visits is busier for more load or for slower work, each judged on its own."""
     whole = counts_jobs(measurement)
     for device in [measurement.system] if whole else devices:
@@ -81,7 +81,7 @@ def _watched(devices: Sequence[Device], measurement: Measurement) -> Iterator[_W
             if whole and highest is None and not (batch or measurement.sample.visits.job.any()):
                 highest = measurement.busiest_minutes
             what, place = ("Load", None) if whole else (f"Load at {device.name}", device)
-            yield _Watched(what, place, divide(flow.amount, seconds), seconds, highest)
+            yield _Metric(what, place, divide(flow.amount, seconds), seconds, highest)
     for device in devices:
         busy, available = device.by_window.ratios()["utilization"]
         stretched = getattr(measurement.contention.get(device.name), "shared", None)  # by its own load
@@ -93,7 +93,7 @@ def _watched(devices: Sequence[Device], measurement: Measurement) -> Iterator[_W
             highest = _highest(device, "busy")
             highest = highest and replace(highest, rate=divide(highest.rate, servers))
             transient = is_hardware(device) or not inflow(device).amount.any()
-            yield _Watched(f"Utilization at {device.name}", device, values, None, highest, transient)
+            yield _Metric(f"Utilization at {device.name}", device, values, None, highest, transient)
 
 
 def _highest(device: Device, name: str) -> Highest | None:
@@ -101,66 +101,66 @@ def _highest(device: Device, name: str) -> Highest | None:
 
 
 def _lasting(
-    watched: _Watched, shifts: Sequence[Shift], season: np.ndarray, measurement: Measurement
+    metric: _Metric, shifts: Sequence[Shift], season: np.ndarray, measurement: Measurement
 ) -> Iterator[Event]:
     """A shift that soon comes back is a long surge or drop."""
     for shift in shifts:
-        typical = np.nanmean(season[np.isfinite(watched.values)])  # a mean day, over a working day
+        typical = np.nanmean(season[np.isfinite(metric.values)])  # a mean day, over a working day
         before, after = shift.before * typical, shift.after * typical
         times = measurement.windows.edges[[shift.first, shift.end]]
         passed = shift.came_back and np.ptp(times) <= LONGEST_SPELL * DAY
         kind = ("surge" if after > before else "drop") if passed else "level_shift"
-        sentence = f"{watched.change(after, before)} from {watched.shown(before)}"
+        sentence = f"{metric.change(after, before)} from {metric.shown(before)}"
         sentence += ", and stayed there" * (shift.end == len(season))
-        yield from _event(watched, kind, times, after, before, sentence, measurement)
+        yield from _event(metric, kind, times, after, before, sentence, measurement)
 
 
-def _passing(watched: _Watched, expected: Expected, block: int, measurement: Measurement) -> Iterator[Event]:
-    seconds = watched.seconds
-    least_noise = np.zeros(len(watched.values)) if seconds is None else divide(0.5, np.sqrt(seconds))
-    for windows in departures(watched.values, expected, least_noise, block, block, _LEAD):
-        known = np.isfinite(watched.values[windows] + expected.usual[windows])
-        during, usual = (values[windows][known].mean() for values in (watched.values, expected.usual))
+def _passing(metric: _Metric, expected: Expected, block: int, measurement: Measurement) -> Iterator[Event]:
+    seconds = metric.seconds
+    least_noise = np.zeros(len(metric.values)) if seconds is None else divide(0.5, np.sqrt(seconds))
+    for windows in departures(metric.values, expected, least_noise, block, block, _LEAD):
+        known = np.isfinite(metric.values[windows] + expected.usual[windows])
+        during, usual = (values[windows][known].mean() for values in (metric.values, expected.usual))
         enough = seconds is None or abs(during - usual) * seconds[windows].sum() >= FEWEST_MOVED
         clear = max(during, usual) >= SMALLEST_CHANGE * min(during, usual)
         if enough and clear and windows.start > 0:  # else nothing came before it to depart from
             sentence = (
-                f"{watched.change(during, usual)}, against the usual {watched.shown(usual)} for that time"
+                f"{metric.change(during, usual)}, against the usual {metric.shown(usual)} for that time"
             )
             times = measurement.windows.edges[[windows.start, windows.stop]]
             kind = "surge" if during > usual else "drop"
-            yield from _event(watched, kind, times, during, usual, sentence, measurement)
+            yield from _event(metric, kind, times, during, usual, sentence, measurement)
 
 
 def _spikes(
-    watched: _Watched, highest: Highest, block: int, shifts: Sequence[int], measurement: Measurement
+    metric: _Metric, highest: Highest, block: int, shifts: Sequence[int], measurement: Measurement
 ) -> Iterator[Event]:
     """Each window's highest reading against those of the windows near it, and of other days."""
     lengths = highest.end - highest.start
-    tops = np.where(np.isfinite(watched.values), highest.rate, np.nan)
+    tops = np.where(np.isfinite(metric.values), highest.rate, np.nan)
     if np.isnan(tops).all() or np.nanmedian(lengths) * _FINER > measurement.windows.length:
         return
     tops[lengths < np.nanmedian(lengths) / 2] = np.nan  # a reading cut short, as by a restart, is noisier
-    expected, means = (Expected.of(v, season(v, measurement), block, shifts) for v in (tops, watched.values))
-    least_noise = np.zeros(len(tops)) if watched.seconds is None else divide(0.5, np.sqrt(lengths))
+    expected, means = (Expected.of(v, season(v, measurement), block, shifts) for v in (tops, metric.values))
+    least_noise = np.zeros(len(tops)) if metric.seconds is None else divide(0.5, np.sqrt(lengths))
     daily = np.fmax.reduceat(tops, np.arange(0, len(tops), block))
     for windows in departures(tops, expected, least_noise, block, 1, _SPIKE_LEAD):
         window = windows.start + int(np.argmax(tops[windows]))
         top, usual, length = tops[window], means.usual[window], lengths[window]
-        enough = watched.seconds is None or (top - usual) * length >= FEWEST_MOVED
+        enough = metric.seconds is None or (top - usual) * length >= FEWEST_MOVED
         if enough and top > max(expected.usual[window], np.nanquantile(daily, _OFTEN), _SPIKE * usual):
             sentence = (
-                f"{watched.what} reached {watched.shown(top)} for {duration(length)}, against the usual "
-                f"{watched.shown(usual)} and usual peaks of {watched.shown(expected.usual[window])}"
+                f"{metric.what} reached {metric.shown(top)} for {duration(length)}, against the usual "
+                f"{metric.shown(usual)} and usual peaks of {metric.shown(expected.usual[window])}"
             )
             times = np.array([highest.start[windows.start], highest.end[windows.stop - 1]])
             yield from _event(
-                watched, "spike", times.clip(0, measurement.windows.end), top, usual, sentence, measurement
+                metric, "spike", times.clip(0, measurement.windows.end), top, usual, sentence, measurement
             )
 
 
 def _event(
-    watched: _Watched,
+    metric: _Metric,
     kind: str,
     times: np.ndarray,
     during: float,
@@ -168,13 +168,13 @@ def _event(
     sentence: str,
     measurement: Measurement,
 ) -> Iterator[Event]:
-    name = watched.device.name if watched.device else sole_device(measurement)
+    name = metric.device.name if metric.device else sole_device(measurement)
     (start, end), size = times.tolist(), during / max(usual, 1e-300)
-    event = Event(kind, name, start, end, size, sentence, firsthand=False, level_only=True)
-    if watched.device is None or not is_hardware(watched.device):
-        yield event
-    elif watched.seconds is None:
+    event = Event(kind, name, start, end, size, sentence, direct=False, level_only=True)
+    if metric.device is None or not is_hardware(metric.device):
+        yield with_scale(event, max(during, usual)) if metric.seconds is None else event
+    elif metric.seconds is None:
         yield from graded(event, max(during, usual))
     else:
-        busy = event.mean_of(watched.device.by_window.ratios()["utilization"], measurement)
-        yield from graded(event, max(busy, watched.device.mean.utilization))
+        busy = event.mean_of(metric.device.by_window.ratios()["utilization"], measurement)
+        yield from graded(event, max(busy, metric.device.mean.utilization))

@@ -1,4 +1,4 @@
-"""Which of a log's strongest events are incidents, and which are its habits."""
+"""Which of a log's strongest events are incidents, and which recur and so are normal."""
 
 import math
 
@@ -30,12 +30,12 @@ def standing_out(scores: np.ndarray, least: float, most: int, lead: float, quiet
     return order[: np.flatnonzero(clear).max(initial=-1) + 1]
 
 
-def most_incidents(windows: int, restless: bool = True) -> int:
-    """How often a thing can happen in a log of that many windows before it is a habit.
+def most_incidents(windows: int, volatile: bool = True) -> int:
+    """How often a thing can happen in a log of that many windows before it counts as normal.
 
-    A `restless` quantity, such as load, has habits more readily than service has.
+    A `volatile` quantity, such as load, counts as normal sooner than a service time.
     """
-    return min(_FEW + windows // _WINDOWS_FOR_ANOTHER, _MANY) + (0 if restless else _MORE_IF_STEADY)
+    return min(_FEW + windows // _WINDOWS_FOR_ANOTHER, _MANY) + (0 if volatile else _MORE_IF_STEADY)
 
 
 def runs(mask: np.ndarray) -> np.ndarray:

@@ -14,11 +14,11 @@ from oplaws.measure.measurement import Measurement
 from oplaws.units import DAY, duration, percent
 
 _STILL_FULL = 0.9  # a dip to this utilization does not end it
-_ROOMY = 0.8  # the most that the utilization otherwise is
+_MOST_OTHERWISE = 0.8  # the most that the utilization otherwise is
 _SHORTEST = 900.0  # seconds
 _BUSY_PERIOD = 10_000  # visits: over fewer, a healthy queue at 90% load can be 95% busy by chance
 _OTHERWISE = 0.1  # the least share of the log that is not saturated
-_LEAD = 2.0  # times the length of the other saturations, where they are a habit
+_LEAD = 2.0  # times the length of the other saturations, where they recur
 
 
 def saturations(device: Device, measurement: Measurement) -> Iterator[Event]:
@@ -30,7 +30,7 @@ def saturations(device: Device, measurement: Measurement) -> Iterator[Event]:
     if meant or device.is_parallel_disk or not is_shown(device, measurement) or not full.any():
         return
     usual, visits = within(ratio, ~full), inflow(device).amount
-    if not usual <= _ROOMY or ratio[1][~full].sum() < _OTHERWISE * ratio[1].sum():
+    if not usual <= _MOST_OTHERWISE or ratio[1][~full].sum() < _OTHERWISE * ratio[1].sum():
         return
     spans = [s for s in map(slice, *runs(full).T) if within(ratio, s) >= SATURATED]
     lengths = np.array([edges[span.stop] - edges[span.start] for span in spans])

@@ -22,7 +22,7 @@ _WHOLE = 0.6  # of a day, for it to count
 class Season:
     """For each window, the usual level as a share of a working day's mean.
 
-    `low` and `high` allow for a habit, such as a nightly job, that comes a window early or late.
+    `low` and `high` allow for a recurring event, such as a nightly job, that comes a window early or late.
     """
 
     usual: np.ndarray

@@ -15,7 +15,7 @@ from oplaws.measure.measurement import Measurement
 from oplaws.records import SYSTEM
 from oplaws.units import number, percent
 
-_FEWEST_MOVED = 30  # visits, or jobs of a class, more or fewer than usual
+FEWEST_MOVED = 30  # arrivals, visits or jobs of a class, more or fewer than usual
 _MEASURABLE = 10  # visits in a window, below which their noise is taken to be Poisson
 _EDGE = 0.05  # the most of each end of the period that is not judged
 _CLASSES_WATCHED = 10
@@ -67,7 +67,7 @@ def _of_device(
         moved = abs(during - usual) * jobs[episode.windows].sum()
         delayed = 0 if queued is None else usual * _delayed_jobs(queued, episode)
         idle = within(device.by_window.ratios()["utilization"], episode.windows) < NOTICEABLE
-        if moved >= max(_FEWEST_MOVED, 2 * delayed) and not (is_hardware(device) and idle):
+        if moved >= max(FEWEST_MOVED, 2 * delayed) and not (is_hardware(device) and idle):
             sentence = (
                 f"Visits to {device.name} {'rose' if episode.size > 1 else 'fell'} to "
                 f"{number(round(during, 4))} per job, against the usual {number(round(usual, 4))}"
@@ -122,7 +122,7 @@ def mix_shifts(measurement: Measurement) -> Iterator[Event]:
     if len(classes) < 2:
         return
     jobs, device = np.sum(list(classes.values()), axis=0), sole_device(measurement)
-    firsthand = has(measurement.system, "arrivals") and counts_jobs(measurement)
+    direct = has(measurement.system, "arrivals") and counts_jobs(measurement)
     for name in sorted(classes, key=lambda name: -classes[name].sum())[:_CLASSES_WATCHED]:
         share = classes[name], jobs
         signal = rate_signal(*share)
@@ -130,6 +130,6 @@ def mix_shifts(measurement: Measurement) -> Iterator[Event]:
         found = episodes(replace(signal, weights=signal.weights / others), measurement)
         for episode in found:
             during, usual = within(share, episode.windows), within(share, outside(found, len(jobs)))
-            if abs(during - usual) >= max(_NOTABLE_SHARE, _FEWEST_MOVED / jobs[episode.windows].sum()):
+            if abs(during - usual) >= max(_NOTABLE_SHARE, FEWEST_MOVED / jobs[episode.windows].sum()):
                 sentence = f"{percent(during)} of the jobs were {name}, against the usual {percent(usual)}"
-                yield Event.during(episode, measurement, "mix_shift", device, sentence, firsthand)
+                yield Event.during(episode, measurement, "mix_shift", device, sentence, direct)

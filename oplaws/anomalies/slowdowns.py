@@ -71,14 +71,14 @@ def _of_visits(device: Device, name: str, measurement: Measurement) -> Iterator[
 
 
 def _of_classes(device: Device, classes: list[str], name: str, measurement: Measurement) -> Iterator[Event]:
-    accounts, timed = [device.classes[each] for each in classes], name == "service"
-    signal = _root_signal(accounts, timed)
+    per_class, timed = [device.classes[each] for each in classes], name == "service"
+    signal = _root_signal(per_class, timed)
     if len(arrivals := np.flatnonzero(inflow(device).amount)):  # after the last, only long visits are left
         signal.weights[arrivals[-1] + 1 :] = 0
     found = episodes(signal, measurement)
     for episode in (each for each in found if each.size > 1):
         times, counts = (
-            np.sum([a.series(part).amount for a in accounts], axis=0) for part in (name, f"{name}_count")
+            np.sum([a.series(part).amount for a in per_class], axis=0) for part in (name, f"{name}_count")
         )
         during = within((times, counts), episode.windows)
         if counts[episode.windows].sum() < _FEWEST_VISITS:
@@ -90,13 +90,13 @@ def _of_classes(device: Device, classes: list[str], name: str, measurement: Meas
             f"{duration(within((times, counts), outside(found, len(counts))))}"
         )
         event = Event.during(episode, measurement, "slowdown", device.name, sentence, timed)
-        yield event if timed else _hedged(event, device, episode, _shows_a_queue(signal))
+        yield event if timed else _of_response_times(event, device, episode, _shows_a_queue(signal))
 
 
-def _root_signal(accounts: Sequence[WindowQuantities], timed: bool) -> Signal:
+def _root_signal(per_class: Sequence[WindowQuantities], timed: bool) -> Signal:
     """The mean fourth root of the times, each over that of its class. A long tail hardly moves it."""
     count, total, squares = (
-        np.array([by_window.series(name).amount for by_window in accounts])
+        np.array([by_window.series(name).amount for by_window in per_class])
         for name in ("root_count", "root", "root_squares")
     )
     mean = divide(total.sum(axis=1), count.sum(axis=1))
@@ -106,7 +106,7 @@ def _root_signal(accounts: Sequence[WindowQuantities], timed: bool) -> Signal:
     precision = 1 / np.maximum(variance[known], _LEAST_VARIANCE)
     weights = precision @ count[known]
     roots = divide((precision / mean[known]) @ total[known], weights)
-    return Signal(roots, weights, 4, calibrated=True, restless=not timed)
+    return Signal(roots, weights, 4, calibrated=True, volatile=not timed)
 
 
 def _of_totals(device: Device, quantity: str, measurement: Measurement) -> Iterator[Event]:
@@ -114,7 +114,7 @@ def _of_totals(device: Device, quantity: str, measurement: Measurement) -> Itera
     times, counts = ratios[quantity]
     roots = divide(times, counts * _mix_effect(device, quantity)) ** 0.25
     found = episodes(
-        Signal(roots, counts, 4, calibrated=False, restless=quantity == "response_time"), measurement
+        Signal(roots, counts, 4, calibrated=False, volatile=quantity == "response_time"), measurement
     )
     rest = outside(found, len(counts))
     for episode in found:
@@ -132,7 +132,9 @@ def _of_totals(device: Device, quantity: str, measurement: Measurement) -> Itera
             episode, measurement, "slowdown", device.name, sentence, quantity == "service_time"
         )
         event = replace(event, size=during / usual)
-        yield _hedged(event, device, episode, queued=True) if quantity == "response_time" else event
+        yield (
+            _of_response_times(event, device, episode, queued=True) if quantity == "response_time" else event
+        )
 
 
 def _shows_a_queue(signal: Signal) -> bool:
@@ -141,7 +143,7 @@ def _shows_a_queue(signal: Signal) -> bool:
     return noise(signal.roots[seen], signal.weights[seen]) > _QUEUEING
 
 
-def _hedged(event: Event, device: Device, episode: Episode, queued: bool) -> Event:
+def _of_response_times(event: Event, device: Device, episode: Episode, queued: bool) -> Event:
     """A rise in response times is only information where more load, or a queue's own swing, could give it."""
     load = device.by_window.ratios()["throughput"]
     busier = within(load, episode.windows) > _BUSIER * within(load, outside([episode], len(load[0])))

@@ -60,7 +60,7 @@ def stalls(device: Device, measurement: Measurement) -> Iterator[Event]:
 def _too_long(pauses: _Pauses, device: Device, measurement: Measurement) -> np.ndarray:
     briefest = min(_BRIEF_SECONDS, _BRIEF_SHARE * measurement.windows.end)
     least = max(_SHORTEST * pauses.usual, briefest, _FEWEST_TICKS * device.facts.resolution)
-    most = most_incidents(len(measurement.windows), restless=False)
+    most = most_incidents(len(measurement.windows), volatile=False)
     long_jobs_are_usual = device.facts.kind == "cluster"  # so it stalls only when nothing runs
     found = _beyond_the_tail(pauses.length, 0 if long_jobs_are_usual else most)
     if len(unserved := np.flatnonzero(pauses.unserved >= least)) <= most:

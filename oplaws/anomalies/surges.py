@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from oplaws.anomalies.cycles import WEEK, clock, is_weekend
+from oplaws.anomalies.cycles import NIGHT, WEEK, clock, is_weekend
 from oplaws.anomalies.departures import Expected
 from oplaws.anomalies.episodes import SMALLEST_CHANGE, Episode, episodes
 from oplaws.anomalies.events import (
@@ -17,12 +17,13 @@ from oplaws.anomalies.events import (
     sole_device,
     span,
     windows_of,
+    with_scale,
     within,
 )
 from oplaws.anomalies.flows import Flows
-from oplaws.anomalies.gaps import awake_seconds
+from oplaws.anomalies.gaps import logged_seconds
 from oplaws.anomalies.seasonal import has_seasons, season
-from oplaws.anomalies.shifts import counts_jobs
+from oplaws.anomalies.shifts import FEWEST_MOVED, counts_jobs
 from oplaws.anomalies.signals import Signal, rate_signal
 from oplaws.arithmetic import divide
 from oplaws.measure.devices import Device
@@ -30,10 +31,8 @@ from oplaws.measure.measurement import Measurement
 from oplaws.measure.window_sums import Series
 from oplaws.units import DAY, HOUR, number, percent, rate
 
-FEWEST_MOVED = 30  # arrivals
 _LEAST_WATCHED = 0.25  # of a window, for it to be judged
 _WORKING_DAY = 6 * HOUR, 18 * HOUR
-_NIGHT = 4 * HOUR, 20 * HOUR
 _BRIEF = 2  # windows
 _LONGEST_TEST = 12 * HOUR
 _LASTING, _TO_THE_END = 0.2, 0.97  # shares of the log
@@ -48,8 +47,8 @@ def surges(devices: Sequence[Device], measurement: Measurement) -> Iterator[Even
         return  # a closed load is what its test plan makes it
     if counts_jobs(measurement):
         for _, event in _changes("Load", inflow(measurement.system), measurement):
-            firsthand = has(measurement.system, "arrivals") and event.kind == "surge"
-            yield replace(event, device=sole_device(measurement), firsthand=firsthand)
+            direct = has(measurement.system, "arrivals") and event.kind == "surge"
+            yield replace(event, device=sole_device(measurement), direct=direct)
         return
     flows = Flows([device for device in devices if not is_hardware(device) and inflow(device).amount.any()])
     seen = [event for device in devices for event in _at_device(device, flows, measurement)]
@@ -62,7 +61,7 @@ def surges(devices: Sequence[Device], measurement: Measurement) -> Iterator[Even
 
 def judged_seconds(flow: Series, measurement: Measurement) -> np.ndarray:
     """Of each window, the time in which a flow could come: none in a long silence, or after its last."""
-    seconds = np.minimum(flow.watched, awake_seconds(measurement, measurement.windows.length))
+    seconds = np.minimum(flow.watched, logged_seconds(measurement, measurement.windows.length))
     seconds[seconds < _LEAST_WATCHED * measurement.windows.length] = 0
     seconds[np.flatnonzero(flow.amount)[-1] + 1 :] = 0  # the last jobs are draining
     return seconds
@@ -109,7 +108,7 @@ def _at_device(device: Device, flows: Flows, measurement: Measurement) -> Iterat
 def _of_busy_time(device: Device, measurement: Measurement) -> Iterator[Event]:
     busy = device.by_window.series("busy")
     load = busy.amount, busy.watched
-    signal = Signal(np.sqrt(divide(*load)), busy.watched, 2, calibrated=False, restless=True)
+    signal = Signal(np.sqrt(divide(*load)), busy.watched, 2, calibrated=False, volatile=True)
     for episode in episodes(signal, measurement):
         rose = _is_surge(episode, load, measurement)
         if rose or _is_drop(episode, load, measurement):
@@ -123,7 +122,11 @@ def _of_busy_time(device: Device, measurement: Measurement) -> Iterator[Event]:
             sentence += "; with no count of requests, the log cannot tell more work from slower work" * rose
             event = Event.during(episode, measurement, "surge" if rose else "drop", device.name, sentence)
             event = replace(event, level_only=True)
-            yield from _by_utilization(event, device, episode) if is_hardware(device) else [event]
+            yield from (
+                _by_utilization(event, device, episode)
+                if is_hardware(device)
+                else [with_scale(event, max(levels) / servers if servers < np.inf else np.nan)]
+            )
 
 
 def _by_utilization(event: Event, device: Device, episode: Episode) -> Iterator[Event]:
@@ -141,7 +144,7 @@ def _is_drop(episode: Episode, load: Load, measurement: Measurement) -> bool:
         level = within(load, episode.windows) * SMALLEST_CHANGE
         sides = slice(first, episode.first), slice(episode.after, last + 1)
         return episode.after < _TO_THE_END * last and all(within(load, side) > level for side in sides)
-    weekend = end - start >= _NIGHT[0] and is_weekend(clock(measurement, np.array((start + end) / 2)))
+    weekend = end - start >= NIGHT[0] and is_weekend(clock(measurement, np.array((start + end) / 2)))
     return not (weekend or _is_routine(episode, load, measurement))
 
 
@@ -155,7 +158,7 @@ def _is_surge(episode: Episode, load: Load, measurement: Measurement) -> bool:
 
 
 def _is_seasonal(episode: Episode, load: Load, measurement: Measurement) -> bool:
-    """Whether it is a brief habit that came a window early or late, or the level at which the log opens."""
+    """Whether it is a brief recurring peak that came a window early or late, or the log's opening level."""
     if episode.first == 0 and span(episode, measurement)[1] >= DAY:
         return True  # what follows is a fall
     if episode.after - episode.first > _BRIEF:
@@ -176,7 +179,7 @@ def _is_routine(episode: Episode, load: Load, measurement: Measurement) -> bool:
         if abs(shift) >= end - start and 0 < (start + end) / 2 + shift < measurement.windows.end
     ]
     if not others:
-        shortest, longest = _WORKING_DAY if episode.size > 1 else _NIGHT
+        shortest, longest = _WORKING_DAY if episode.size > 1 else NIGHT
         return shortest <= end - start <= longest
     halfway = within(load, episode.windows) / episode.size**0.5
     return any(other > halfway if episode.size > 1 else other < halfway for other in others)

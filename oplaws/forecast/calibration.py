@@ -5,6 +5,7 @@ import numpy as np
 from oplaws.forecast.history import WEEK, History, is_enough
 from oplaws.forecast.paths import AHEAD, growth
 
+Z_90 = 1.645  # standard deviations from the middle of a 90% interval to an end
 _FEWEST_SEEN = 8 * WEEK  # days before an origin
 _BLOCK = 4 * WEEK  # the days whose mean is set against the forecast
 _FURTHEST = 6  # blocks after an origin
@@ -33,7 +34,7 @@ def _errors(history: History, origin: float) -> list[float]:
     ahead = history.days[~seen] - earlier.days[-1]
     missed = history.logs[~seen] - earlier.weekdays[history.days[~seen] % WEEK]
     missed -= np.interp(ahead, AHEAD[: len(middle)], middle)
-    spread = np.interp(ahead, AHEAD[: len(middle)], (high - low) / 3.29)
+    spread = np.interp(ahead, AHEAD[: len(middle)], (high - low) / 2 / Z_90)
     scatter = np.sqrt(np.mean(np.square(draws.noise * draws.guesses.scatter(_BLOCK))))
     blocks = (((ahead - 1) // _BLOCK == block) & np.isfinite(missed) for block in range(_FURTHEST))
     return [missed[b].mean() / np.hypot(spread[b].mean(), scatter) for b in blocks if b.sum() >= _BLOCK / 2]

@@ -17,7 +17,7 @@ _SURE = 4.5  # standard errors, for a change whose day was searched for
 _SECOND_EDGE = 6.0  # how much more of the squared error a spell must explain than a step
 _SETTLED = 4  # days on each side of a step
 _MOST_CHANGES = 8
-_NORMAL_MAD = 0.6745
+NORMAL_MAD = 0.6745  # the median absolute deviation of a standard normal
 
 
 def cleaned(peaks: Peaks) -> History:
@@ -43,14 +43,14 @@ def _one_offs(history: History) -> np.ndarray:
         for day in np.unique(weekday):
             pattern[day] = np.median((flat - level)[weekday == day])
     distance = np.abs(flat - level - pattern[weekday])
-    spread = np.median(np.sort(distance)[len(distance) // WEEK + WEEK :]) / _NORMAL_MAD  # medians give zeros
+    spread = np.median(np.sort(distance)[len(distance) // WEEK + WEEK :]) / NORMAL_MAD  # medians give zeros
     return distance > max(_ODD * spread, _SMALLEST)
 
 
 def _with_change(history: History) -> History | None:
-    """The history with its plainest step allowed for, or its plainest spell left out; None if neither."""
+    """The history with its likeliest step allowed for, or its likeliest spell left out; None if neither."""
     days = history.days
-    if (found := _plainest_change(history)) is None:
+    if (found := _likeliest_change(history)) is None:
         return None
     first, after = found
     inside = (np.arange(len(days)) >= first) & (np.arange(len(days)) < after)
@@ -63,7 +63,7 @@ def _with_change(history: History) -> History | None:
     return history[~inside] if is_enough(days[~inside]) else None
 
 
-def _plainest_change(history: History) -> tuple[int, int] | None:
+def _likeliest_change(history: History) -> tuple[int, int] | None:
     """The positions from and up to which the level was another, under the likeliest guess at the errors."""
     days, count = history.days, len(history.days)
     rival, guess = history.draws.likeliest

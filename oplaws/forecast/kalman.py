@@ -5,12 +5,15 @@ walk, and moves by a slope that wanders too. Their sizes are unknown, so many gu
 """
 
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
 SLOPE_MEMORY = 1 - 1 / 180  # from one day to the next: a change in the rate of growth fades in half a year
 
-_NOISES = ((0, 1), *((memory, share) for memory in (0.35, 0.6, 0.78, 0.89) for share in (0.65, 0.95)))
+# Pairs of (memory, share). Where nothing wanders, they alone set the range's width, so the grid is finer.
+_NOISES = ((0, 1), *product((0.35, 0.6, 0.78, 0.89), (0.65, 0.95)))
+_FINE_NOISES = (*[(0, 1)] * 3, *product((0.2, 0.35, 0.48, 0.6, 0.7, 0.78, 0.84, 0.89), (0.6, 0.8, 1)))
 _WALKS = {0: 2, 0.06: 1, 0.12: 1, 0.24: 1, 0.5: 1, 1.2: 0.5}  # each size, with its prior weight
 _SLOPES = {0: 3, 0.015: 1, 0.05: 1, 0.2: 0.5, 1: 0.25}
 _SMOOTH = (28, 84, 182, 364), (0.9, 0.81, 0.75, 0.1)  # by days of history: the chance that nothing wanders
@@ -49,7 +52,11 @@ class Guesses:
 
 GUESSES = Guesses(
     *np.array(
-        [(*noise, w, s, _WALKS[w] * _SLOPES[s]) for noise in _NOISES for w in _WALKS for s in _SLOPES]
+        [
+            (*noise, w, s, _WALKS[w] * _SLOPES[s])
+            for w, s in product(_WALKS, _SLOPES)
+            for noise in (_NOISES if w or s else _FINE_NOISES)
+        ]
     ).T
 )
 

@@ -12,8 +12,8 @@ from oplaws.forecast.regression import DRAWS
 HORIZON = 730  # days after the history, past which no date is given
 AHEAD = np.arange(0, HORIZON + WEEK, WEEK)  # the days after the last, on which paths are drawn
 ENDS = 1 / 3  # the share of paths on which a fresh step turns out to be a spell
-_QUICKENS = 0.4  # the share of wandering paths on which growth speeds up with no warning
-_QUICKER, _NOISIEST = 0.06, 0.05  # by this much a day, times a day's noise up to that much
+_ACCELERATES = 0.4  # the share of wandering paths on which growth speeds up with no warning
+_ACCELERATION, _NOISIEST = 0.06, 0.05  # by this much a day, times a day's noise up to that much
 _CALM = 120  # days until then, on average
 _FARTHEST = 20.0  # the logarithm of the most that a path can rise or fall by
 
@@ -47,13 +47,13 @@ def steps(history: History) -> np.ndarray:
     return added
 
 
-def quickening(history: History) -> np.ndarray:
+def acceleration(history: History) -> np.ndarray:
     """What faster growth adds. No history shows that coming, and a late date is the costly error."""
     rng, noise = np.random.default_rng(4), np.minimum(history.draws.noise, _NOISIEST)
     slope = (
         ~history.draws.guesses.smooth
-        * (rng.random(DRAWS) < _QUICKENS)
-        * np.abs(rng.normal(0, _QUICKER * noise))
+        * (rng.random(DRAWS) < _ACCELERATES)
+        * np.abs(rng.normal(0, _ACCELERATION * noise))
     )
     return slope * _faded(np.maximum(AHEAD[:, None] - rng.exponential(_CALM, DRAWS), 0))
 

@@ -52,7 +52,7 @@ def fit_trend(peaks: Peaks, calibrated: bool = True) -> Trend:
     history = cleaned(peaks)
     logs, wider = paths.growth(history), widening(history) if calibrated else 1.0
     logs += (wider - 1) * (logs - np.median(logs, axis=1, keepdims=True)) + paths.steps(history)
-    logs += paths.quickening(history)
+    logs += paths.acceleration(history)
     draws, weekdays = history.draws, history.weekdays
     return Trend(
         used=Peaks(history.days, np.exp(history.logs)),

@@ -105,3 +105,11 @@ def test_work_that_never_waited_is_no_backlog(path):
     for columns in (visits, without(visits, "start")):
         said = [text for each in alarms(measured(columns, path)) for text in (each.message, *each.effects)]
         assert "backlog" not in " ".join(said)
+
+
+def test_a_tripled_load_on_an_idle_service_is_a_warning_that_says_it_is_idle(path):
+    times, level, _ = readings("flat", 21, 1)
+    level *= np.where(np.arange(len(level)) < len(level) // 2, 0.001, 0.003) / level.mean()
+    [finding] = found(times, level, path)
+    assert (finding.severity, finding.size) == ("warning", pytest.approx(3, rel=0.1))
+    assert "far from saturation" in finding.message

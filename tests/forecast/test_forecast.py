@@ -89,6 +89,10 @@ def test_growth_that_began_lately_is_not_diluted():
     found = forecast(noisy((0.401 + 0.005 * np.maximum(AGE - 35, 0)) * WEEKLY), 0.8)
     assert found.growth == pytest.approx(30 * 0.005 / 0.571, rel=0.25)
     assert abs((found.expected - to_date(DAYS[0] + 115)).days) <= 10
+    truth = 0.401 + 0.005 * np.maximum(AGE - 35, 0)
+    assert found.trend.fitted == pytest.approx(truth, rel=0.025)  # a straight line misses the bend by 10%
+    # Growth that changed pace once may do so again, so the range may have no upper end.
+    assert to_date(DAYS[0] + 85) <= found.earliest <= to_date(DAYS[0] + 115) <= (found.latest or date.max)
 
 
 def test_a_system_that_is_shut_at_weekends_is_forecast_from_its_working_days():
@@ -117,15 +121,13 @@ def test_an_idle_device_has_no_peaks():
     assert forecast(daily_peaks(DAYS, np.zeros((70, 24))), 0.8).status == "unknown"
 
 
-@pytest.mark.parametrize(
-    ("memory", "most"), [(0.6, 1.15), (0.7, 1.35)], ids=["a guess", "between two guesses"]
-)
-def test_correlated_errors_widen_a_mean_as_theory_says(memory, most):
+@pytest.mark.parametrize("memory", [0.3, 0.45, 0.6, 0.7, 0.75, 0.8])
+def test_correlated_errors_widen_a_mean_as_theory_says(memory):
     rng, errors = np.random.default_rng(0), [0.0]
     for shock in rng.normal(0, math.sqrt(1 - memory**2), 1999):
         errors.append(memory * errors[-1] + shock)
-    draws = posterior(np.arange(2000), [(np.ones((2000, 1)), np.array(errors))], GUESSES[GUESSES.smooth])
-    assert 0.85 < draws.coefficients.std() / math.sqrt((1 + memory) / (1 - memory) / 2000) < most
+    draws = posterior(np.arange(2000), [(np.ones((2000, 1)), np.array(errors))])
+    assert draws.coefficients.std() == pytest.approx(math.sqrt((1 + memory) / (1 - memory) / 2000), rel=0.15)
 
 
 def test_the_filter_gives_the_likelihood_that_the_whole_covariance_matrix_does():
@@ -207,4 +209,4 @@ def test_the_range_holds_most_dates_where_growth_changes_pace():
 def test_the_range_holds_the_true_date_in_at_least_85_percent_of_messy_histories(compound):
     script = benchmark("forecast_coverage.py")
     rng, case = np.random.default_rng(0), script["Case"]("messy", messy=True)
-    assert np.mean([script["holds"](*script["simulate"](case, compound, rng)) for _ in range(40)]) >= 0.85
+    assert np.mean([script["holds"](*script["simulate"](case, compound, rng)) for _ in range(100)]) >= 0.85
