@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 
+from oplaws.diagnose.details import Detail
 from oplaws.findings import Finding, listed
 from oplaws.measure.devices import Device
 from oplaws.measure.measurement import Measurement
@@ -42,7 +43,7 @@ def instance_findings(device: Device, measurement: Measurement) -> Iterator[Find
             f"Instances of {name} come and go, {len(device.totals.instances):,} in all. Each counts from "
             f"its first request to its last, which gives {number(device.servers)} servers on average."
         )
-        yield Finding("assumption", "info", name, message)
+        yield Detail("assumption", "info", name, message)
     if (
         device.totals.counted
         and (unbounded := device.totals.counted.unbounded)

@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 
 from oplaws.diagnose.combining import combining
+from oplaws.diagnose.details import Detail
 from oplaws.diagnose.instances import instance_findings
 from oplaws.diagnose.metrics import metric_findings
 from oplaws.diagnose.workload import misleading_classes
@@ -37,8 +38,10 @@ def missing_data(
     if (device := capacity.bottleneck) and device.is_parallel_disk:
         message = (
             f"{device.name} has {number(device.mean.in_system / device.mean.utilization)} requests "
-            "outstanding when busy, and plainly serves them in parallel. Its utilization is only the time "
-            "with any outstanding, so it can do more than the ceiling given here: watch its response time."
+            "outstanding when busy, and serves them in parallel. Its utilization is only the share "
+            "of time with "
+            "at least one outstanding, so it can do more than the ceiling given here: watch its "
+            "response time."
         )
         findings.append(Finding("assumption", "warning", device.name, message))
     if loose := [name for name, found in demands.items() if any(each.demand is None for each in found)]:
@@ -46,13 +49,13 @@ def missing_data(
             f"The mix of classes varied too little to tell every class's demand on {listed(loose)}. Log a "
             "longer period, or take counters more often."
         )
-        findings.append(Finding("missing", "info", None, message))
-    notes = list(measurement.facts.notes)
+        findings.append(Detail("missing", "info", None, message))
     if folded := measurement.sample.labels.classes_folded:
-        notes.append(
+        message = (
             f"Only the {MOST_CLASSES} commonest classes are kept apart; {folded:,} more count as {OTHER!r}."
         )
-    return findings + [Finding("assumption", "info", None, note) for note in notes]
+        findings.append(Detail("assumption", "info", None, message))
+    return findings + [Finding("assumption", "info", None, note) for note in measurement.facts.notes]
 
 
 def _missing(measurement: Measurement, capacity: Capacity) -> Iterator[Finding]:
@@ -150,8 +153,8 @@ def _assumptions(device: Device, fit: QueueFit, measurement: Measurement) -> Ite
         yield Finding("assumption", "warning", name, message)
     if device.totals.timed_share < 0.99:
         message = (
-            f"Only {percent(device.totals.timed_share)} of the visits to {name} have a service time; they "
-            "stand for the rest."
+            f"Only {percent(device.totals.timed_share)} of the visits to {name} have a service time. The "
+            "others are assumed to be like them."
         )
         yield Finding("assumption", "info", name, message)
     if holds_while_idle(device) and not shares_processor(device, measurement) and mean.utilization > 0:
@@ -167,13 +170,13 @@ def _assumptions(device: Device, fit: QueueFit, measurement: Measurement) -> Ite
             message += (
                 f" It gives {duration(fit.response_time)}, against {duration(mean.response_time)} measured."
             )
-        yield Finding("assumption", "info", name, message)
+        yield Detail("assumption", "info", name, message)
 
 
 def _why_not(name: str, fit: QueueFit, measurement: Measurement) -> str | None:
     arrivals = fit.arrivals
     if measurement.users > 0:
-        return "the load is closed, so users hold back when it slows"
+        return "the load is closed, so users send less when it slows"
     for caller, called in measurement.calls.items():
         if name in called and measurement.device(caller).servers < math.inf:
             measured = measurement.device(name).mean.response_time

@@ -1,21 +1,21 @@
-"""An analysis for the terminal: the answer first, then the figures behind it."""
+"""An analysis for the terminal: the answer, the figures behind it, and the findings that could change it."""
 
 import math
 
+from oplaws.diagnose.details import Detail
 from oplaws.diagnose.diagnosis import Diagnosis
 from oplaws.findings import Finding
 from oplaws.measure.clock import stretch
 from oplaws.measure.devices import Device
 from oplaws.measure.measurement import Measurement
+from oplaws.measure.quantities import Quantities
 from oplaws.render.layout import bullets, paragraph, sections, servers_text, table
 from oplaws.render.scaling import scaling_text
 from oplaws.render.services import services_text
 from oplaws.units import UNKNOWN, count, duration, number, percent, rate
 
 MOST_ROWS = 12
-MOST_MODELS = 3
 MOST_FINDINGS = 12
-_FAR = 2.0  # a formula's response time over the measured one, or the other way round
 
 
 def analysis_text(diagnosis: Diagnosis) -> str:
@@ -28,14 +28,12 @@ def analysis_text(diagnosis: Diagnosis) -> str:
         return sections(
             paragraph(answer.message), ranking, paragraph(overview(measurement)[0]), _findings(findings)
         )
-    devices = busiest_first(diagnosis)
     return sections(
         "\n".join(paragraph(text) for text in (answer.message, *diagnosis.outlook)),
         "\n".join(paragraph(text) for text in overview(measurement)),
-        _devices(devices),
+        _devices(busiest_first(diagnosis)),
         _classes(measurement),
         _demands(diagnosis),
-        _models(diagnosis, devices),
         _findings(findings),
     )
 
@@ -48,6 +46,13 @@ def busiest_first(diagnosis: Diagnosis) -> list[Device]:
         key=lambda d: (d.overlaps, *(-_or_zero(x) for x in (d.mean.utilization, d.mean.throughput)), d.name),
     )
     return [*ranked, *others]
+
+
+def main_classes(measurement: Measurement) -> list[tuple[str, Quantities]]:
+    """The classes of whole requests by total response time, highest first. Empty unless there are several."""
+    classes = measurement.system.classes if len(measurement.system.classes) > 1 else {}
+    ranked = sorted(classes, key=lambda name: -classes[name].window_sums.sum("response"))
+    return [(name, mean) for name in ranked if (mean := classes[name].quantities()).throughput > 0]
 
 
 def overview(measurement: Measurement) -> list[str]:
@@ -68,15 +73,14 @@ def overview(measurement: Measurement) -> list[str]:
             + f" ({', '.join(lost)})" * bool(lost)
         )
         if jobs.response_time >= 0:
-            text += f". Mean response {with_interval(jobs.response_time, jobs.intervals['response_time'])}"
+            text += f". Mean response {_with_interval(jobs.response_time, jobs.intervals['response_time'])}"
         if jobs.response_time_p95 >= 0:
             text += f", p95 {duration(jobs.response_time_p95)}, p99 {duration(jobs.response_time_p99)}"
         sentences.append(text + ".")
     return sentences
 
 
-def with_interval(seconds: float, interval: tuple[float, float] | None) -> str:
-    """A time, and its 95% interval where there is one."""
+def _with_interval(seconds: float, interval: tuple[float, float] | None) -> str:
     if interval is None or duration(interval[0]) == duration(interval[1]):
         return duration(seconds)
     return f"{duration(seconds)} (95% interval {duration(interval[0])} to {duration(interval[1])})"
@@ -117,24 +121,19 @@ def _devices(devices: list[Device]) -> str:
 
 
 def _classes(measurement: Measurement) -> str:
-    accounts = measurement.system.classes
-    if len(accounts) < 2:
-        return ""
-    ranked = sorted(accounts, key=lambda name: -accounts[name].window_sums.sum("response"))
+    classes, total = main_classes(measurement), measurement.system.mean.throughput
     rows = [
         (
             name,
-            percent(mean.throughput / measurement.system.mean.throughput),
+            percent(mean.throughput / total),
             rate(mean.throughput),
             duration(mean.response_time),
             duration(mean.response_time_p95),
         )
-        for name in ranked[: MOST_ROWS // 2]
-        if (mean := accounts[name].quantities()).throughput > 0
+        for name, mean in classes[: MOST_ROWS // 2]
     ]
-    more = f"\n{len(ranked) - len(rows):,} more, with less time in all; --json has them." * (
-        len(ranked) > len(rows)
-    )
+    hidden = len(classes) - len(rows)
+    more = f"\n{hidden:,} more, with less total response time; --json has them." * bool(hidden)
     return table(("class", "share", "rate", "response", "p95"), rows) + more if rows else ""
 
 
@@ -150,30 +149,13 @@ def _demands(diagnosis: Diagnosis) -> str:
     return table(("class", "demand on the bottleneck", "95% interval"), rows) if rows else ""
 
 
-def _models(diagnosis: Diagnosis, devices: list[Device]) -> str:
-    lines: list[str] = []
-    for device in devices:
-        fit = diagnosis.fits[device.name]
-        if fit.stable and not device.overlaps and len(lines) < MOST_MODELS:
-            measured = device.mean.response_time
-            against = f"; measured {duration(measured)}" if measured >= 0 else ""
-            verb = "predicts" if fit.exact else "approximates"
-            text = (
-                f"{device.name}: {fit.kendall} {verb} a response of {duration(fit.response_time)}{against}."
-            )
-            far = fit.response_time > _FAR * measured or measured > _FAR * fit.response_time
-            lines.append(
-                f"{text} {'So it does not describe this device' if far else fit.reason.capitalize()}."
-            )
-    return bullets("Models", lines)
-
-
 def _findings(findings: list[Finding]) -> str:
+    shown = [finding for finding in findings if not isinstance(finding, Detail)][:MOST_FINDINGS]
     lines = [
         f"{finding.severity.capitalize()}: " * (finding.severity != "info")
         + " ".join([finding.message, *finding.effects])
-        for finding in findings[:MOST_FINDINGS]
+        for finding in shown
     ]
-    if len(findings) > MOST_FINDINGS:
-        lines.append(f"{len(findings) - MOST_FINDINGS:,} more; --json has them all.")
+    if shown and (hidden := len(findings) - len(shown)):
+        lines.append(f"{hidden:,} more; --json has them all.")
     return bullets("Findings", lines)

@@ -17,11 +17,12 @@ from oplaws.render.markdown import escaped
 from oplaws.render.report_sections import anomalies, sections
 from oplaws.render.services import services_table, services_text
 from oplaws.reporting.advice import Advice
+from oplaws.reporting.answer import Answer
 from oplaws.reporting.contents import Contents
 from oplaws.reporting.runway import Runway
 from oplaws.reporting.services import ServicesContents, every_runway, whole_diagnosis
 from oplaws.reporting.summary import alert, summary
-from oplaws.units import iso, printable
+from oplaws.units import count, iso, number, printable
 
 
 def as_html(contents: Contents, title: str) -> str:
@@ -39,12 +40,7 @@ def as_markdown(contents: Contents, title: str) -> str:
 
 def as_text(contents: Contents, written: Sequence[Path]) -> str:
     """The first screen, and the files that hold the rest."""
-    answers = [
-        layout.paragraph(f"{answer.question}: {answer.headline}")
-        + "\n"
-        + layout.paragraph(answer.message, "  ")
-        for answer in summary(contents)
-    ]
+    answers = [_brief(answer) for answer in summary(contents)]
     files = "\n".join(f"Wrote {printable(str(path))}" for path in written)
     if isinstance(contents, ServicesContents):
         ranking = contents.ranking
@@ -60,7 +56,8 @@ def as_json(contents: Contents, title: str) -> dict[str, Any]:
     added = {
         "title": title,
         "summary": [
-            {k: v for k, v in vars(answer).items() if k != "question"} for answer in summary(contents)
+            {key: getattr(answer, key) for key in ("topic", "headline", "message", "severity")}
+            for answer in summary(contents)
         ],
         "forecasts": [_forecast(runway) for runway in every_runway(contents)],
         "comparison": pair
@@ -75,6 +72,11 @@ def as_json(contents: Contents, title: str) -> dict[str, Any]:
         "advice": contents.advice and _advice(contents.advice),
     }
     return analysis_json(whole_diagnosis(contents)) | plain(added)
+
+
+def _brief(answer: Answer) -> str:
+    lines = layout.paragraph(f"{answer.question}: {answer.headline}"), layout.paragraph(answer.brief, "  ")
+    return "\n".join(filter(None, lines))
 
 
 def _forecast(runway: Runway) -> dict[str, Any]:
@@ -121,7 +123,7 @@ def _filled(template: str, as_shown: Callable[[Any], Any], contents: Contents, *
         keep_trailing_newline=True,
     )
     return environment.get_template(template).render(
-        overview=overview(contents.diagnosis.measurement),
+        overview=_overview(contents),
         answers=summary(contents),
         alert=alert(contents),
         sections=sections(contents),
@@ -129,6 +131,13 @@ def _filled(template: str, as_shown: Callable[[Any], Any], contents: Contents, *
         version=__version__,
         **more,
     )
+
+
+def _overview(contents: Contents) -> list[str]:
+    if (table := contents.diagnosis.capacity.scaling) is None:
+        return overview(contents.diagnosis.measurement)
+    least, most = map(number, (table.concurrency.min(), table.concurrency.max()))
+    return [f"A load test: {count(len(table.concurrency), 'row')}, at a concurrency of {least} to {most}."]
 
 
 def _services(contents: ServicesContents) -> dict[str, Any]:

@@ -11,12 +11,14 @@ from oplaws.measure.ceilings import inner_resource
 from oplaws.measure.clock import stretch
 from oplaws.measure.measurement import Measurement
 from oplaws.prediction.limits import UTILIZATION
-from oplaws.render.analysis import busiest_first
+from oplaws.render.analysis import busiest_first, main_classes
 from oplaws.render.layout import known_columns, servers_text
+from oplaws.render.scaling import parameter_table
 from oplaws.reporting import forecast_text
+from oplaws.reporting.changes_text import compared, described
 from oplaws.reporting.contents import Contents
 from oplaws.reporting.runway import Runway
-from oplaws.reporting.summary import compared, described
+from oplaws.reporting.series import has_curve
 from oplaws.store.dataset import SourceSummary
 from oplaws.units import HOUR, UNKNOWN, count, duration, number, percent, rate
 
@@ -54,6 +56,7 @@ def sections(contents: Contents) -> list[Section]:
     diagnosis = contents.diagnosis
     every = (
         _findings(diagnosis),
+        Section("Universal Scalability Law", table=parameter_table(diagnosis.capacity.scaling)),
         _forecast(contents),
         _changes(contents),
         _quantities(diagnosis),
@@ -84,7 +87,7 @@ def _findings(diagnosis: Diagnosis) -> Section:
 
 
 def _forecast(contents: Contents) -> Section:
-    """The first screen has told of the soonest limit."""
+    """The soonest limit is in the summary, so its sentences are not repeated."""
     runways = contents.runways
     latencies = [runway for runway in runways[1:] if runway.target.measure != UTILIZATION]
     items = [("", " ".join(forecast_text.sentences(runway))) for runway in latencies]
@@ -117,7 +120,7 @@ def _changes(contents: Contents) -> Section:
     ]
     halves = contents.pair is not None and contents.pair.basis == "halves"
     sides = ("first half", "second half") if halves else ("before", "now")
-    return Section("Changes", compared(contents), _table(("what", *sides, "change", "beyond noise"), rows))
+    return Section("Changes", compared(contents), _table(("what", *sides, "change", "significant"), rows))
 
 
 def _quantities(diagnosis: Diagnosis) -> Section:
@@ -147,11 +150,9 @@ def _quantities(diagnosis: Diagnosis) -> Section:
 
 
 def _classes(measurement: Measurement) -> Section:
-    accounts = measurement.system.classes
     rows = [
         (name, rate(mean.throughput), duration(mean.response_time), duration(mean.response_time_p95))
-        for name in sorted(accounts, key=lambda name: -accounts[name].window_sums.sum("response"))
-        if len(accounts) > 1 and (mean := accounts[name].quantities()).throughput > 0
+        for name, mean in main_classes(measurement)
     ]
     return Section("Classes of request", table=_table(("class", "rate", "response", "p95"), rows))
 
@@ -159,7 +160,7 @@ def _classes(measurement: Measurement) -> Section:
 def _laws(diagnosis: Diagnosis) -> Section:
     audits = sorted(diagnosis.audits, key=lambda audit: audit.holds)
     items = [("holds" if a.holds else "fails", f"{a.law[0].upper()}{a.law[1:]}: {a.message}") for a in audits]
-    text = "A derivation cannot fail. An audit can, since its two sides were measured separately."
+    text = "A derived line applies a law to the measurements. An audit compares two independent measurements."
     text += " These logs allow no audit." * (not audits)
     failed = sum(not audit.holds for audit in audits)
     derived = [("derived", line) for line in _derivations(diagnosis)]
@@ -184,7 +185,7 @@ def _derivations(diagnosis: Diagnosis) -> Iterator[str]:
     if (most := diagnosis.capacity.max_throughput) > 0 and inner:
         terms = f"{throughput} × {duration(inner['demand'])} / {number(inner['units'])}"
         used = percent(inner["utilization"])
-        yield f"Utilization law at what requests share in {name}: U = X D / c = {terms} = {used}."
+        yield f"Utilization law at the shared resource in {name}: U = X D / c = {terms} = {used}."
     elif most > 0:
         even = rate(device.servers / mean.demand, "requests")
         hot = f" Its busiest instance is full at {rate(most, 'requests')}." if device.hot_instance else ""
@@ -196,7 +197,9 @@ def _derivations(diagnosis: Diagnosis) -> Iterator[str]:
 
 def _assumptions(contents: Contents) -> Section:
     items = [_item(finding) for finding in contents.diagnosis.findings if finding.kind == "assumption"]
-    if busy := contents.busy:
+    latency_limits = any(target.measure != UTILIZATION for target in contents.targets)
+    busy = contents.busy
+    if busy and (contents.advice or latency_limits or has_curve(contents.diagnosis, busy)):
         windows = busy.measurement.windows
         when = stretch(busy.measurement, windows.origin, windows.moment(windows.end))
         method = f" They use the {busy.outcome.method} method: {busy.outcome.reason}."

@@ -27,15 +27,21 @@ def scaling_json(scaling: Scaling) -> dict[str, Any] | None:
     return found
 
 
-def scaling_text(scaling: Scaling) -> str:
-    """The parameters, and some of the rows beside the law."""
-    curve, found = scaling.curve, scaling_json(scaling)
-    if curve is None or found is None:
-        return ""
-    parameters = [
+def parameter_table(scaling: Scaling | None) -> list[tuple[str, str, str]]:
+    """A header and a row for each parameter; or nothing, where there is no fit."""
+    if not (found := scaling and scaling_json(scaling)):
+        return []
+    rows = [
         (label, shown(found[name]), " to ".join(map(shown, found[f"{name}_interval"])))
         for name, (label, _, shown) in _PARAMETERS.items()
     ]
+    return [("parameter", "fit", "90% interval"), *rows]
+
+
+def scaling_text(scaling: Scaling) -> str:
+    """The parameters, and some of the rows beside the law."""
+    if (curve := scaling.curve) is None:
+        return ""
     rows = sorted(zip(scaling.concurrency.tolist(), scaling.throughput.tolist(), strict=True))
     beside = [
         (number(n), rate(measured), rate(law), percent(law / (n * curve.single_rate)))
@@ -43,6 +49,6 @@ def scaling_text(scaling: Scaling) -> str:
         for law in [curve.single_rate * float(curve.law.speed(n))]
     ]
     return sections(
-        table(("Universal Scalability Law", "fit", "90% interval"), parameters),
+        table(("Universal Scalability Law", "fit", "90% interval"), parameter_table(scaling)[1:]),
         table(("concurrency", "measured", "law", "efficiency"), beside),
     )

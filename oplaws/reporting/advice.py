@@ -53,7 +53,11 @@ def advise(diagnosis: Diagnosis, busy: Busy | None, runways: Sequence[Runway]) -
         for runway in runways
         if runway.target.device and runway.target.measure == UTILIZATION and runway.measured >= 0
     }
-    chosen = _to_relieve(diagnosis, busy, limited)
+    if capacity.bottleneck not in limited:
+        return None
+    chosen = [device for device in _to_relieve(diagnosis, busy, limited) if device in limited] or [
+        capacity.bottleneck
+    ]
     servers = {
         d.name: _enough(d, limited[d])
         for d in chosen
@@ -141,10 +145,10 @@ def _with_prediction(advice: Advice, busy: Busy) -> Advice:
     if not {*change.servers, *change.speed} <= {name for d in devices for name in (d.name, d.inner_name)}:
         return advice
     after = predict_at(busy.fitted, replace(change, load=busy.load), EFFORT, interval=False)
-    unseen = _is_held(before, busy) or _is_held(after, busy) or any(device.contention for device in devices)
-    if (
-        (unseen or change.instances) and 0 < before.max_throughput < math.inf and after.bottleneck
-    ):  # by the laws alone
+    beyond_the_laws = (
+        _is_held(before, busy) or _is_held(after, busy) or any(device.contention for device in devices)
+    )
+    if (beyond_the_laws or change.instances) and 0 < before.max_throughput < math.inf and after.bottleneck:
         gain = after.max_throughput / before.max_throughput - 1
         advice = replace(advice, gain=gain, max_throughput=after.max_throughput, bottleneck=after.bottleneck)
     return advice if busy.misfit else replace(advice, before=before, after=after)

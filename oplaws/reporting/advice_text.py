@@ -18,9 +18,12 @@ from oplaws.units import count, duration, number, percent, rate
 def sentences(advice: Advice, contents: Contents) -> Iterator[str]:
     """All that follows the step."""
     diagnosis = contents.diagnosis
-    if _sharing(advice):
-        yield "Twice the instances, each with its own, give as much room. More threads will not help."
     yield from _gains(advice)
+    if _sharing(advice):
+        yield (
+            "Doubling the instances gains as much, if each has its own copy of that resource. More threads "
+            "will not help."
+        )
     yield from _still_missed(advice, contents)
     for device in diagnosis.measurement.devices:
         if (hot := device.hot_instance) and device is diagnosis.capacity.bottleneck:
@@ -52,7 +55,9 @@ def step(advice: Advice, contents: Contents) -> str:
             f"add servers to {listed([f'{name} ({number(n)} in all)' for name, n in servers.items()])}"
         )
     if sharing := _sharing(advice):
-        steps.append(f"halve the time that requests spend at what they share in {listed(sharing)}")
+        steps.append(
+            f"halve the time that requests spend at the shared resource (CPU or lock) in {listed(sharing)}"
+        )
     if faster := [name for name in advice.change.speed if not name.endswith(SHARED)]:
         steps.append(f"make {listed(faster)} twice as fast, or spread the work")
     return ", and ".join(steps)
@@ -60,9 +65,9 @@ def step(advice: Advice, contents: Contents) -> str:
 
 def _gains(advice: Advice) -> Iterator[str]:
     if advice.gain >= SMALLEST_CHANGE:
-        most = f", up to {rate(advice.max_throughput, 'requests')}," if advice.max_throughput > 0 else ""
-        more = f"{percent(advice.gain)} more load{most}"
-        yield f"The system could then take {more} before {advice.bottleneck.removesuffix(SHARED)} saturates."
+        most = f", to {rate(advice.max_throughput, 'requests')}" if advice.max_throughput > 0 else ""
+        following = advice.bottleneck.removesuffix(SHARED)
+        yield f"The ceiling would rise by {percent(advice.gain)}{most}, where {following} saturates."
     else:
         yield f"Its peak would fall from {percent(advice.peaks[0])} to {percent(advice.peaks[1])} busy."
     if advice.until:

@@ -11,6 +11,7 @@ from oplaws.forecast.crossing import MONTH, Forecast, to_date
 from oplaws.forecast.interventions import LONGEST_SPELL
 from oplaws.forecast.paths import HORIZON
 from oplaws.prediction.limits import UTILIZATION
+from oplaws.reporting.answer import Aside
 from oplaws.reporting.runway import RECENT, Runway
 from oplaws.units import number, percent, rate
 
@@ -106,14 +107,16 @@ def allowances(runway: Runway) -> Iterator[str]:
     if (trend := runway.forecast.trend) is None:
         return
     first, last = (day(to_date(end)) for end in trend.used.days[[0, -1]])
-    yield f"The trend for {subject(runway)} rests on {len(trend.used.days):,} days, from {first} to {last}."
+    yield (
+        f"The trend for {subject(runway)} is fitted to {len(trend.used.days):,} days, from {first} to {last}."
+    )
     if trend.widening >= _WIDER:
         wider = number(round(trend.widening, 1))
-        yield f"Forecasts from earlier days were too sure, so its band is {wider} times as wide."
+        yield f"Back-tests from earlier days missed too often, so its band is widened {wider} times."
     if trend.steps:
         yield f"It allows for a lasting change of level on {listed([day(to_date(n)) for n in trend.steps])}."
     if len(trend.odd_days):
-        yield f"Left out as one-offs: {listed(_spells(trend.odd_days))}."
+        yield f"Left out as outliers: {listed(_spells(trend.odd_days))}."
 
 
 def _spells(days: np.ndarray) -> list[str]:
@@ -162,6 +165,6 @@ def _fresh_change(runway: Runway) -> Iterator[str]:
 def _tested(found: Forecast) -> str:
     if found.backtest is None:
         return "The history is too short for a back-test."
-    caution = ", so do not rely on the date" * (found.backtest.error > _POOR)
-    error = percent(found.backtest.error)
-    return f"Back-tested on the last {found.backtest.days} days, the forecast was off by {error}{caution}."
+    days, error = found.backtest.days, found.backtest.error
+    result = f"Back-tested on the last {days} days, the forecast was off by {percent(error)}"
+    return f"{result}, so do not rely on the date." if error > _POOR else Aside(f"{result}.")

@@ -8,11 +8,12 @@ from datetime import date
 import numpy as np
 
 from oplaws.diagnose.diagnosis import Diagnosis
+from oplaws.forecast.calibration import Z_90
 from oplaws.forecast.crossing import FEWEST_DAYS, Forecast, forecast
 from oplaws.forecast.history import FEWEST_PEAKS, WEEK
 from oplaws.forecast.peaks import Peaks, Ratio, by_hour, daily_peaks, while_fed
 from oplaws.measure.capacity import peak
-from oplaws.measure.ceilings import load_by_window
+from oplaws.measure.ceilings import Ceiling, load_by_window
 from oplaws.measure.devices import Device
 from oplaws.measure.measurement import Measurement
 from oplaws.models.change import Change
@@ -25,7 +26,6 @@ from oplaws.units import DAY, count, duration
 RECENT = 2 * WEEK  # days
 _OFTEN = 3
 _MODEL_ERROR = 0.05  # the standard error of the load at which a model meets a latency target, as a share
-_WIDTH = 3.29  # of a 90% interval, in standard errors
 _TOO_LIGHT = "the load was too light to show a ceiling"
 _UNSUPPORTED = {
     "mostly_failed": "most requests failed",
@@ -103,10 +103,8 @@ def _limited(diagnosis: Diagnosis, targets: Sequence[Limit]) -> Iterator[tuple[D
 def _of_utilization(diagnosis: Diagnosis, device: Device, history: Measurement, target: Limit) -> Runway:
     """Of whatever limits the device. A shared resource has today's ceiling for all of the history."""
     period, capacity = diagnosis.current, diagnosis.capacity
-    runway, ceiling = (
-        Runway(target, math.nan, target.most, Forecast("unknown")),
-        capacity.ceilings.get(device),
-    )
+    runway = Runway(target, math.nan, target.most, Forecast("unknown"))
+    ceiling = capacity.ceilings.get(device)
     if capacity.withheld == "mostly_failed" or (
         capacity.withheld in _UNSUPPORTED and device is capacity.bottleneck
     ):
@@ -115,11 +113,17 @@ def _of_utilization(diagnosis: Diagnosis, device: Device, history: Measurement, 
         return replace(runway, reason=_TOO_LIGHT)
     if (busiest := peak(period, period.device(device.name))) is None:
         return replace(runway, reason=f"the utilization of {device.name} is unknown")
-    doubt = math.log(ceiling.interval[1] / ceiling.interval[0]) / _WIDTH if ceiling and ceiling.shared else 0
+    doubt = ceiling_error(ceiling) if ceiling and ceiling.shared else 0
     past = history.device(device.name)
     return _with_trend(
         replace(runway, measured=busiest.utilization), history, past, load_by_window(past, period), doubt
     )
+
+
+def ceiling_error(ceiling: Ceiling) -> float:
+    """The standard error of its logarithm, from whichever ends of its 90% interval are known."""
+    reaches = [abs(math.log(end / ceiling.jobs)) for end in ceiling.interval if 0 < end < math.inf]
+    return float(np.mean(reaches)) / Z_90 if reaches and ceiling.jobs > 0 else _MODEL_ERROR
 
 
 def _of_latency(stretch: Measurement, history: Measurement, busy: Busy | None, target: Limit) -> Runway:

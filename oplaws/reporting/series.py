@@ -133,13 +133,19 @@ def measured_loads(measurement: Measurement) -> np.ndarray:
     return loads[:, loads[0] > 0]
 
 
+def has_curve(diagnosis: Diagnosis, busy: Busy) -> bool:
+    """Whether the model gives latency over a range of loads. A closed load needs its bounds for that."""
+    closed = total_users(busy.fitted.model) > 0
+    return closed == (diagnosis.capacity.closed is not None) and 0 < highest_load(busy) < math.inf
+
+
 def curve(diagnosis: Diagnosis, busy: Busy) -> Curve | None:
     """Mean latency up to saturation, with the band in which the measured dots should lie."""
     each = diagnosis.measurement.system.mean.completions / len(dots(diagnosis.measurement).first)
     fitted = replace(busy.fitted, evidence=replace(busy.fitted.evidence, requests=each))
     closed = total_users(fitted.model) > 0
     most = highest_load(busy)
-    if closed != (diagnosis.capacity.closed is not None) or not 0 < most < math.inf:
+    if not has_curve(diagnosis, busy):
         return None
     if closed:
         changes = [Change(users=int(users)) for users in crowds(diagnosis)]

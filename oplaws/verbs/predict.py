@@ -70,9 +70,11 @@ def predict(
         raise UsageError("Give only one of --load, --rate and --users.")
     change = Change(
         think_time=shared.think_time,
-        servers=parse_servers(with_servers or {}, "--with-servers"),
-        speed={name: _positive(text, "--speed") for name, text in by_name(speed or {})},
-        instances={name: _instances(text) for name, text in by_name(with_instances or {})},
+        servers=parse_servers({} if with_servers is None else with_servers, "--with-servers"),
+        speed={name: _positive(text, "--speed") for name, text in by_name({} if speed is None else speed)},
+        instances={
+            name: _instances(text) for name, text in by_name({} if with_instances is None else with_instances)
+        },
     )
     changes = [replace(change, **{key: each}) for key, value in given.items() for each in _points(value, key)]
     targets = parse_limits(limit, "--limit")

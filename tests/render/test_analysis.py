@@ -50,3 +50,10 @@ def test_a_store_gives_the_same_result_as_its_logs(samples, tmp_path):
     assert [stored[key] for key in ("period", "system", "devices")] == [
         direct[key] for key in ("period", "system", "devices")
     ]
+
+
+def test_the_summary_leaves_textbook_models_to_the_json(samples):
+    result = oplaws.analyze(samples / "haproxy/bursty2-u70.log.gz")
+    assert "M/G/2" not in str(result)
+    assert result.to_dict()["devices"][0]["model"]["kendall"] == "M/G/2"
+    assert any("assumes steady Poisson arrivals" in message for message in result.findings["message"])

@@ -48,6 +48,16 @@ def measurable(contents: Contents) -> list[Device]:
     ]
 
 
+def contention_note(contents: Contents, names: Sequence[str]) -> str:
+    """What a caption adds, where the utilization of any of these devices is not that of its servers."""
+    ceilings = contents.diagnosis.capacity.ceilings
+    if not (
+        sharing := [device.name for device, own in ceilings.items() if own.shared and device.name in names]
+    ):
+        return ""
+    return f" For {listed(sharing)} it is the load as a share of the ceiling, since requests slow each other."
+
+
 def utilization(contents: Contents) -> Iterator[Chart]:
     """Each device's mean and peak against its limit."""
     capacity, ranked = contents.diagnosis.capacity, measurable(contents)
@@ -63,10 +73,7 @@ def utilization(contents: Contents) -> Iterator[Chart]:
     scale(axes.xaxis, "Utilization", PERCENT, highest(1, np.array(means), peaks, limits))
     keys = [Key("mean", BLUE, "area"), Key("peak", SKY, "area"), Key("limit", RED)]
     caption = "The share of time that each device's servers are busy."
-    if sharing := [d.name for d in shown if d in capacity.ceilings and capacity.ceilings[d].shared]:
-        caption += (
-            f" For {listed(sharing)}, the load as a share of the ceiling, since requests slow each other."
-        )
+    caption += contention_note(contents, [device.name for device in shown])
     if level := contents.diagnosis.new_level:
         caption += f" Since {level.when}."
     caption += _hidden(len(ranked), MOST_BARS)

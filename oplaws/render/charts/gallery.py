@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from oplaws.findings import Finding
-from oplaws.render.charts import devices, history, load
+from oplaws.render.charts import devices, history, load, scaling
 from oplaws.render.charts.canvas import Chart, house_style
 from oplaws.reporting.contents import Contents
 
@@ -12,6 +12,8 @@ def gallery(contents: Contents, anomalies: Sequence[Finding]) -> list[Chart]:
     """The anomalies are marked by their place in the list."""
     diagnosis = contents.diagnosis
     with house_style():
+        if table := diagnosis.capacity.scaling:
+            return [scaling.scalability(table)]
         return [
             *history.forecasts(contents),
             *devices.utilization(contents),

@@ -1,6 +1,7 @@
 """Charts against time: the period step by step, the usual week, and the forecast."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 from matplotlib import colormaps, dates
@@ -32,7 +33,7 @@ from oplaws.render.charts.canvas import (
     canvas,
     finish,
 )
-from oplaws.render.charts.devices import measurable
+from oplaws.render.charts.devices import contention_note, measurable
 from oplaws.render.charts.scales import (
     PERCENT,
     Unit,
@@ -82,7 +83,8 @@ def timelines(contents: Contents, anomalies: Sequence[Finding]) -> Iterator[Char
         [(device.name, _limiting(steps, device)) for device in measurable(contents)[: len(_LINES)]]
     ):
         limit = utilization_limit(contents.targets, lines[0][0])
-        yield _over_time(steps, "Utilization", PERCENT, lines, anomalies, limit)
+        chart = _over_time(steps, "Utilization", PERCENT, lines, anomalies, limit)
+        yield replace(chart, caption=chart.caption + contention_note(contents, [name for name, _ in lines]))
     whole = known([("all requests", jobs["throughput"])])
     if lines := whole or of_devices("throughput"):
         unit = rate_unit(_top(lines), "requests" if whole else "visits")

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
+from oplaws.models.model import SHARED
 from oplaws.queueing.bounds import Bounds
 from oplaws.render.charts.canvas import BLUE, GREY, INK, ORANGE, RED, SKY, Chart, Key, canvas, finish
 from oplaws.render.charts.scales import highest, rate_unit, scale, time_unit
@@ -16,6 +17,8 @@ from oplaws.reporting.series import Curve
 from oplaws.units import duration, number
 
 _FEWEST_DOTS = 3
+_VARYING = 2.0  # the highest load over the lowest, past which the period has no one load
+_LOWER_BOUND = Key("it can take at least this", RED, "dashed")
 _OFF_THE_CHART = 100  # times the highest prediction: where a band with no upper end is drawn to
 
 
@@ -39,20 +42,25 @@ def _open(contents: Contents, curve: Curve | None) -> Iterator[Chart]:
     if curve is None and np.count_nonzero(latency > 0) < _FEWEST_DOTS:
         return
     axes, keys, right, top = canvas(), [], highest(load), highest(latency, mean.response_time)
-    caption = "The logs support no model, so nothing is predicted."
+    caption, capacity = (
+        "The logs support no prediction of latency at other loads.",
+        contents.diagnosis.capacity,
+    )
+    most = capacity.interval[0] if capacity.withheld == "too_light" and capacity.interval else math.nan
+    limit = _LOWER_BOUND
     if curve and contents.busy:
         busy = contents.busy.outcome
         keys, caption = _predicted(axes, curve, "response_time"), _band(curve, contents)
-        most, shown = series.highest_load(contents.busy), busy.max_throughput < math.inf
-        axes.axvline(most, color=RED, linewidth=1, linestyle="solid" if shown else "dashed")
-        keys.append(
-            Key(f"{busy.bottleneck} saturates", RED)
-            if shown
-            else Key("it can take at least this", RED, "dashed")
-        )
-        right, top = max(right, most), max(top, curve.response_time[-2:][0])
+        most, top = series.highest_load(contents.busy), max(top, curve.response_time[-2])
+        if busy.max_throughput < math.inf:
+            limit = Key(f"{(busy.bottleneck or 'the system').removesuffix(SHARED)} saturates", RED)
+    if most > 0:
+        axes.axvline(most, color=RED, linewidth=1, linestyle=limit.shape)
+        keys, right = [*keys, limit], max(right, most)
     if (loads := series.measured_loads(measurement)).size:
         keys += _measured(axes, (load, latency), (loads[0], loads[1]), steps, "each level of load")
+    elif (latency > 0).any() and highest(load) > _VARYING * load[load > 0].min(initial=np.inf):
+        keys += _measured(axes, (load, latency), None, steps)  # the mean of a curve's points lies above it
     elif (latency > 0).any():
         keys += _measured(axes, (load, latency), (mean.throughput, mean.response_time), steps)
     elif curve:
@@ -105,17 +113,20 @@ def _predicted(axes: Axes, curve: Curve, quantity: str) -> list[Key]:
 def _measured(
     axes: Axes,
     dots: tuple[np.ndarray, np.ndarray],
-    whole: tuple[ArrayLike, ArrayLike],
+    whole: tuple[ArrayLike, ArrayLike] | None,
     steps: series.Steps,
     label: str = "this period",
 ) -> list[Key]:
     axes.plot(*dots, "o", color=INK, markersize=2.5, alpha=0.7)
+    keys = [Key(f"measured over {duration(steps.length)}", INK, "dot")]
+    if whole is None:
+        return keys
     axes.plot(*whole, "D", color=ORANGE, markeredgecolor=INK, markersize=7)
-    return [Key(f"measured over {duration(steps.length)}", INK, "dot"), Key(label, ORANGE, "diamond")]
+    return [*keys, Key(label, ORANGE, "diamond")]
 
 
 def _band(curve: Curve, contents: Contents) -> str:
     if contents.busy and contents.busy.misfit:
         return f"Do not rely on the curve: {contents.busy.misfit}."
-    held = f"Under the assumptions below, the band holds 95% of stretches of {curve.requests:,} requests."
+    held = f"Under the assumptions below, the band holds 95% of the means over {curve.requests:,} requests."
     return held if curve.requests else ""

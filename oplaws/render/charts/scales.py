@@ -12,11 +12,10 @@ from matplotlib.ticker import MaxNLocator
 
 from oplaws.measure.clock import zone_name
 from oplaws.measure.measurement import Measurement
-from oplaws.units import NANOSECONDS, duration, parse_duration, rate, to_datetime
+from oplaws.units import DAY, NANOSECONDS, duration, parse_duration, rate, to_datetime
 
 Unit = tuple[str, float]  # its name, and how many of it make one of the plain unit
 PERCENT: Unit = ("%", 100)
-_DAY = 86_400
 _MORE_STEPS = {  # than matplotlib has, so that few ticks can still span any period
     dates.MONTHLY: [12],
     dates.DAILY: [31],
@@ -70,20 +69,20 @@ def clock(axes: Axes, measurement: Measurement) -> Callable[[np.ndarray], np.nda
         start = to_datetime(windows.origin, measurement.zone)
         first = dates.date2num(start)
         name = f"Time from {start:%Y-%m-%d{' %H:%M' * (windows.end < 120)}} ({zone(measurement)})"
-        calendar(axes, name, first, first + windows.end / _DAY, measurement.zone)
-        return lambda seconds: first + seconds / _DAY
+        calendar(axes, name, first, first + windows.end / DAY, measurement.zone)
+        return lambda seconds: first + seconds / DAY
     return lambda seconds: origin + seconds
 
 
 def calendar(axes: Axes, name: str, first: float, last: float, tz: tzinfo = UTC) -> None:
     """Dates or times of day along the x axis, from and to matplotlib's day numbers."""
-    locator = dates.AutoDateLocator(tz, minticks=3, maxticks=5 if last - first < 180 / _DAY else 6)
+    locator = dates.AutoDateLocator(tz, minticks=3, maxticks=5 if last - first < 180 / DAY else 6)
     for frequency, steps in _MORE_STEPS.items():
         locator.intervald[frequency] = sorted([*locator.intervald[frequency], *steps])
     ticks = np.array(locator.tick_values(dates.num2date(first, tz), dates.num2date(last, tz)))
     gaps = np.diff(ticks, append=np.inf)
     axes.set_xticks(ticks[gaps >= 0.75 * np.median(gaps[:-1])] if len(ticks) > 2 else ticks)  # not 31, then 1
-    formats = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%H:%M:%S" if last - first > 4 / _DAY else "%S.%f"]
+    formats = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%H:%M:%S" if last - first > 4 / DAY else "%S.%f"]
     zeros = ["", "%Y", "%d %b", "%d %b", *formats[-2:]]
     axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, tz, formats, None, zeros, False))
     axes.set(xlim=(first, last), xlabel=name)

@@ -1,0 +1,82 @@
+"""What changed from one period to the next, in words."""
+
+from oplaws.measure.clock import stretch
+from oplaws.records import SYSTEM
+from oplaws.reporting.answer import Aside, Said, said
+from oplaws.reporting.changes import SMALLEST_CHANGE, Moved
+from oplaws.reporting.contents import Contents
+from oplaws.units import duration, percent, rate
+
+_MOST_CHANGES = 4
+_QUANTITIES = {
+    "throughput": ("Load", lambda value: rate(value, "requests")),
+    "response_time": ("Mean response", duration),
+    "utilization": ("Utilization of {}", percent),
+    "demand": ("Work per request at {}", duration),
+    "service_time": ("Service time at {}", duration),
+}
+
+
+def answer(contents: Contents) -> Said:
+    """The clear changes: of the whole system first, then of the work per request."""
+    if not contents.changes:
+        reason = compared(contents) if contents.pair is None else "No quantity is known in both periods."
+        return said("Nothing to compare", [Aside(reason)])
+    clear = [moved for moved in contents.changes if moved.clear]
+    work = [moved for moved in clear if moved.quantity in ("demand", "service_time")]
+    whole = [moved for moved in clear if moved.device == SYSTEM]
+    busiest = [moved for moved in clear if moved.quantity == "utilization"][:1]
+    told = [*whole, *sorted(work, key=lambda moved: -abs(moved.change)), *busiest]
+    sentences = [_moved(moved) for moved in told[:_MOST_CHANGES]]
+    if not told and (level := contents.diagnosis.new_level):
+        sentence = f"The level changed at {level.when}, and has stayed: {level.before} before."
+        return said("A new level", [sentence], "warning")
+    if not told:
+        first = contents.changes[0]
+        name, before, after = described(first)
+        same = f"{name} stayed at {after}."
+        sentences.append(
+            Aside(
+                same
+                if before == after
+                else f"{name} went from {before} to {after}, which is within its variation over the period."
+            )
+        )
+    elif not work and any(moved.quantity == "demand" for moved in contents.changes):
+        sentences.append("The work per request did not clearly change.")
+    headline = _up_or_down(told[0]) if told else "No clear change"
+    slower = any(moved.change > 5 * SMALLEST_CHANGE for moved in work)
+    return said(
+        headline,
+        [*sentences, compared(contents) if told else Aside(compared(contents))],
+        "warning" if slower else "info",
+    )
+
+
+def described(moved: Moved) -> tuple[str, str, str]:
+    """What moved, with its values before and after."""
+    name, shown = _QUANTITIES[moved.quantity]
+    return name.format(moved.device), shown(moved.before), shown(moved.after)
+
+
+def compared(contents: Contents) -> str:
+    """Which stretches of time the changes are between."""
+    pair = contents.pair
+    if contents.diagnosis.capacity.scaling:
+        return "The rows are the levels of a load test, not a history."
+    if pair is None:
+        return "The logs hold no earlier period, and this one is too short to compare its halves."
+    if pair.basis == "halves":
+        return "The logs hold no earlier period, so this compares the second half with the first."
+    return f"Compared with {stretch(pair.before.measurement, *pair.before.span)}."
+
+
+def _up_or_down(moved: Moved) -> str:
+    name, _, after = described(moved)
+    size = f"to {after}" if moved.quantity == "utilization" else percent(abs(moved.change))
+    return f"{name} {'up' if moved.change > 0 else 'down'} {size}"
+
+
+def _moved(moved: Moved) -> str:
+    name, before, after = described(moved)
+    return f"{name} {'rose' if moved.change > 0 else 'fell'} from {before} to {after}."
