@@ -11,6 +11,7 @@ from oplaws.readers.parsing.json_values import DECODER
 from oplaws.readers.protocol import Chunk
 
 _NEXT = re.compile(r"\s*(.?)", re.S)
+_WIDE = re.compile(rb"[\xc4-\xf7][\x80-\xf7]*")  # from a character beyond Latin-1 to the next in ASCII
 
 
 class Cursor:
@@ -19,7 +20,7 @@ class Cursor:
     def __init__(self, chunk: Chunk, cure: str, decoder: json.JSONDecoder = DECODER) -> None:
         """`cure` ends the message about a damaged file."""
         check_nesting(chunk.data, chunk.path)
-        self._text, self._at = chunk.data.decode(), 0
+        self._text, self._at = _narrow(chunk.data), 0
         self._path, self._cure, self._decoder = chunk.path, cure, decoder
 
     def peek(self) -> str:
@@ -77,3 +78,10 @@ class Cursor:
 
     def _damaged(self, error: Exception) -> InputError:
         return InputError(f"{self._path}: the JSON is damaged or cut short ({error}). {self._cure}")
+
+
+def _narrow(data: bytes) -> str:
+    """The text with wide characters escaped. One emoji would make Python keep it all in four bytes each."""
+    if not data.isascii():
+        data = _WIDE.sub(lambda wide: json.dumps(wide[0].decode())[1:-1].encode(), data)
+    return data.decode()

@@ -46,6 +46,11 @@ def test_a_column_of_total_counts_does_not_make_rows_into_pages():
     assert rows(batch, "arrival", "completion") == [(1, 2)]
 
 
+def test_text_in_any_script_is_kept():
+    batch = read('[{"arrival": 1, "end": 2, "class": "é 検索é 🛒"}]', time_unit="s")
+    assert batch.tables["visits"]["class"].to_pylist() == ["é 検索é 🛒"]
+
+
 def test_keys_can_be_named():
     batch = read('[{"a": 1, "b": 2}]', time_unit="s", column={"arrival": "a", "completion": "b"})
     assert rows(batch, "arrival", "completion") == [(1, 2)]
