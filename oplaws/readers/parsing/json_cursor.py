@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Iterator
+from copy import copy
 from typing import Any
 
 from oplaws.errors import InputError
@@ -11,6 +12,7 @@ from oplaws.readers.parsing.json_values import DECODER
 from oplaws.readers.protocol import Chunk
 
 _NEXT = re.compile(r"\s*(.?)", re.S)
+_OBJECTS = re.compile(r"\[\s*\{")
 _WIDE = re.compile(rb"[\xc4-\xf7][\x80-\xf7]*")  # from a character beyond Latin-1 to the next in ASCII
 
 
@@ -29,6 +31,10 @@ class Cursor:
         assert found
         self._at = found.start(1)
         return found[1]
+
+    def comes_next(self, pattern: re.Pattern[str]) -> bool:
+        """Whether the next value begins like this."""
+        return bool(self.peek() and pattern.match(self._text, self._at))
 
     def value(self) -> Any:
         """The next value whole. By default its numbers are text."""
@@ -55,6 +61,17 @@ class Cursor:
             self._take(":")
             yield str(key)
 
+    def objects(self) -> "Objects | None":
+        """Pass over the array of objects that comes next, to be read later. None if something else does."""
+        if not self.comes_next(_OBJECTS):
+            return None
+        start = copy(self)
+        return Objects(start, sum(1 for _ in self.values()))
+
+    def values(self) -> Iterator[Any]:
+        """Each item of the array that comes next, whole."""
+        return (self.value() for _ in self.items())
+
     def _flattened(self) -> Iterator[None]:
         if self.peek() != "[":
             yield
@@ -78,6 +95,19 @@ class Cursor:
 
     def _damaged(self, error: Exception) -> InputError:
         return InputError(f"{self._path}: the JSON is damaged or cut short ({error}). {self._cure}")
+
+
+class Objects:
+    """An array that stays as text, and is decoded an item at a time."""
+
+    def __init__(self, start: Cursor, count: int) -> None:
+        self._start, self._count = start, count
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __iter__(self) -> Iterator[Any]:
+        return copy(self._start).values()
 
 
 def _narrow(data: bytes) -> str:

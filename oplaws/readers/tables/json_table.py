@@ -11,7 +11,7 @@ from itertools import chain, islice
 from typing import Any
 
 from oplaws.errors import InputError
-from oplaws.readers.parsing.json_cursor import Cursor
+from oplaws.readers.parsing.json_cursor import Cursor, Objects
 from oplaws.readers.protocol import Batch, Chunk, Layout, State
 from oplaws.readers.tables import github_actions, jsonl
 from oplaws.readers.tables.roles import score
@@ -27,6 +27,7 @@ _COLUMN = rb'"([^"]{1,100})"\s*:\s*\{\s*"\d+"\s*:'
 _OPENING = rb'\s*(\[\s*\{|\{\s*("columns"\s*:\s*\[|"(schema|\d+)"\s*:\s*\{|' + _COLUMN + rb"))"
 _UNDER_A_KEY = rb'\s*\{[^\[]*(\[[^\[{]*\][^\[]*)*?"\s*:\s*\[\s*\{'
 _OTHER_KINDS = rb'"(spans|resourceSpans|localEndpoint|sysstat|resultType)"'
+_INDEXED = re.compile(r'\{\s*"\d+"')  # by pandas, with a key for each row
 _LINES = rb"\}\s*\n\{"
 
 
@@ -94,9 +95,9 @@ def _rows(chunk: Chunk) -> Iterator[Any]:
     try:
         while opening := cursor.peek():
             if opening != "[":
-                yield from _rows_of_object(cursor.value())
+                yield from _rows_of_object(_outline(cursor))
                 continue
-            for item in (cursor.value() for _ in cursor.items()):
+            for item in cursor.values():
                 counted = isinstance(item, dict) and "total_count" in item
                 is_page = counted and not score(list(item), chunk.options.column)
                 yield from _longest_list(item) if is_page else (item,)
@@ -106,10 +107,18 @@ def _rows(chunk: Chunk) -> Iterator[Any]:
         ) from None
 
 
-def _rows_of_object(table: Any) -> list[Any]:
+def _outline(cursor: Cursor, depth: int = _DEEPEST) -> Any:
+    """The next value, with its arrays of objects left as text."""
+    if depth and cursor.peek() == "{" and not cursor.comes_next(_INDEXED):
+        keys = cursor.keys()
+        return {key: _outline(cursor, depth - 1) for key in keys}
+    return cursor.objects() or cursor.value()
+
+
+def _rows_of_object(table: Any) -> Iterable[Any]:
     """One of pandas's layouts, or an API's page."""
     if "data" in table and "schema" in table:
-        return list(table["data"])
+        return iter(table["data"])
     if "data" in table and "columns" in table:
         return [dict(zip(table["columns"], row, strict=True)) for row in table["data"]]
     if all(key.isdigit() for key in table):
@@ -123,8 +132,10 @@ def _rows_of_object(table: Any) -> list[Any]:
     return list(rows.values())
 
 
-def _longest_list(value: Any, depth: int = _DEEPEST) -> list[Any]:
+def _longest_list(value: Any, depth: int = _DEEPEST) -> list[Any] | Objects:
     """Of the lists of objects under an object's keys."""
+    if isinstance(value, Objects):
+        return value
     if isinstance(value, list):
         return value if value and isinstance(value[0], dict) else []
     inner = value.values() if isinstance(value, dict) and depth else ()
