@@ -4,6 +4,7 @@ In come arguments; out come a printed result and an exit status. Each command ca
 `analyze.py` first.
 """
 
+import gc
 import logging
 import os
 import traceback
@@ -21,6 +22,7 @@ from oplaws.units import printable
 COMMANDS = ("analyze", "report", "check", "predict", "fit", "solve", "simulate", "ingest", "run")
 BAD_INPUT = 2
 INTERRUPTED = 130
+_COLLECT_EVERY = 50_000  # new objects. At the default, collecting during imports takes a tenth of a short run
 
 
 def _tell(message: str) -> None:
@@ -42,7 +44,8 @@ class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         logger, handler = logging.getLogger("oplaws"), _Warnings(logging.WARNING)
         logger.addHandler(handler)
-        watching = watcher.set(show_progress)
+        watching, thresholds = watcher.set(show_progress), gc.get_threshold()
+        gc.set_threshold(_COLLECT_EVERY)
         try:
             return super().invoke(ctx)
         except BrokenPipeError:
@@ -58,6 +61,7 @@ class _Commands(click.Group):
             _tell(described(error))
             ctx.exit(BAD_INPUT)
         finally:
+            gc.set_threshold(*thresholds)
             watcher.reset(watching)
             logger.removeHandler(handler)
 

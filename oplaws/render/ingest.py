@@ -1,6 +1,9 @@
 """What an ingest did, for a terminal."""
 
+from collections.abc import Sequence
+
 from oplaws.render.layout import paragraph, sections, table
+from oplaws.store.discovery import is_server
 from oplaws.store.ingested import FileResult, Ingested, summarised
 from oplaws.units import UNKNOWN, count
 
@@ -18,8 +21,13 @@ def as_text(result: Ingested) -> str:
     return sections(paragraph(_outcome(result)), files, "\n".join(map(paragraph, _notes(result))))
 
 
+def sources_text(results: Sequence[FileResult]) -> str:
+    """`3 files`; or `3 sources`, where any is a server."""
+    return count(len(results), "source" if any(is_server(each.path) for each in results) else "file")
+
+
 def _outcome(result: Ingested) -> str:
-    read = count(len(result.files), "file")
+    read = sources_text(result.files)
     if result.added:
         outcome = f"Added {count(result.added, 'record')} from {read} to {result.store}."
     else:

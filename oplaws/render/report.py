@@ -1,6 +1,7 @@
 """A report as a page, as Markdown, for the terminal, and as JSON."""
 
 from collections.abc import Callable, Sequence
+from datetime import date
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from oplaws import __version__
+from oplaws.diagnose.services import Services
 from oplaws.models.latencies import MEAN
 from oplaws.plain import plain
 from oplaws.render import layout
@@ -15,14 +17,15 @@ from oplaws.render.analysis import overview
 from oplaws.render.analysis_json import analysis_json
 from oplaws.render.markdown import escaped
 from oplaws.render.report_sections import anomalies, sections
-from oplaws.render.services import services_table, services_text
+from oplaws.render.services import HEADER, service_row, services_text
+from oplaws.reporting import forecast_text
 from oplaws.reporting.advice import Advice
 from oplaws.reporting.answer import Answer
 from oplaws.reporting.contents import Contents
 from oplaws.reporting.runway import Runway
 from oplaws.reporting.services import ServicesContents, every_runway, whole_diagnosis
 from oplaws.reporting.summary import alert, summary
-from oplaws.units import count, iso, number, printable
+from oplaws.units import UNKNOWN, count, iso, number, printable
 
 
 def as_html(contents: Contents, title: str) -> str:
@@ -141,8 +144,21 @@ def _overview(contents: Contents) -> list[str]:
 
 
 def _services(contents: ServicesContents) -> dict[str, Any]:
-    table = services_table(contents.ranking, contents.all_runways)
+    table = _services_table(contents.ranking, contents.all_runways)
     return {"text": contents.ranking.findings[0].message, "table": table, "in_full": _in_full(contents)}
+
+
+def _services_table(ranking: Services, runways: Sequence[Runway]) -> list[list[str]]:
+    """A header and a row for each, with the first day on which a device of it is forecast to pass a limit."""
+    by_device: dict[str | None, date] = {}
+    for runway in runways:
+        if day := runway.forecast.expected:
+            by_device[runway.target.device] = min(day, by_device.get(runway.target.device, day))
+    rows = []
+    for service in ranking.services:
+        days = [by_device[device.name] for device in service.measurement.devices if device.name in by_device]
+        rows.append([*service_row(service), forecast_text.day(min(days)) if days else UNKNOWN])
+    return layout.known_columns([*HEADER, "passes its limit"], rows)
 
 
 def _in_full(contents: ServicesContents) -> str:

@@ -1,20 +1,16 @@
 """The ranking of several services, for the terminal, for JSON and for a report."""
 
-from collections.abc import Sequence
-from datetime import date
 from typing import Any
 
 from oplaws.diagnose.diagnosis import Diagnosis
 from oplaws.diagnose.metrics import throttled_share
 from oplaws.diagnose.services import Services
 from oplaws.measure.services import Service
-from oplaws.render.layout import known_columns, table
-from oplaws.reporting import forecast_text
-from oplaws.reporting.runway import Runway
+from oplaws.render.layout import table
 from oplaws.units import UNKNOWN, count, duration, percent, rate
 
 MOST_ROWS = 12
-_HEADER = ("service", "limited by", "peak", "mean", "instances", "rate", "ceiling", "p95", "throttled")
+HEADER = ("service", "limited by", "peak", "mean", "instances", "rate", "ceiling", "p95", "throttled")
 _NARROW = (0, 2, 3, 4, 5, 6, 7)  # the columns that fit a terminal
 
 
@@ -23,23 +19,10 @@ def services_text(diagnosis: Diagnosis) -> str:
     if not isinstance(diagnosis, Services):
         return ""
     header, *rows = (
-        [row[at] for at in _NARROW] for row in (_HEADER, *map(_row, diagnosis.services[:MOST_ROWS]))
+        [row[at] for at in _NARROW] for row in (HEADER, *map(service_row, diagnosis.services[:MOST_ROWS]))
     )
     more = len(diagnosis.services) - len(rows)
     return table(header, rows) + f"\n{count(more, 'more service')}; --json has them all." * bool(more)
-
-
-def services_table(ranking: Services, runways: Sequence[Runway]) -> list[list[str]]:
-    """A header and a row for each, with the first day on which a device of it is forecast to pass a limit."""
-    by_device: dict[str | None, date] = {}
-    for runway in runways:
-        if day := runway.forecast.expected:
-            by_device[runway.target.device] = min(day, by_device.get(runway.target.device, day))
-    rows = []
-    for service in ranking.services:
-        days = [by_device[device.name] for device in service.measurement.devices if device.name in by_device]
-        rows.append([*_row(service), forecast_text.day(min(days)) if days else UNKNOWN])
-    return known_columns([*_HEADER, "passes its limit"], rows)
 
 
 def services_json(diagnosis: Diagnosis) -> list[dict[str, Any]]:
@@ -68,7 +51,8 @@ def _figures(service: Service) -> dict[str, Any]:
     }
 
 
-def _row(service: Service) -> list[str]:
+def service_row(service: Service) -> list[str]:
+    """Its cell under each column of the HEADER."""
     own = _figures(service)
     return [
         service.name,

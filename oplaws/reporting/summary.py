@@ -103,7 +103,9 @@ def _urgency(contents: Contents) -> Severity:
 def _forecast(contents: Contents) -> Said:
     if not contents.runways:
         table = contents.diagnosis.capacity.scaling
-        reason = "a load test has no history" if table else "the logs show no device's utilization above zero"
+        reason = (
+            "a load test has no history" if table else "no device's utilization is known to be above zero"
+        )
         return said("No date can be given", [Aside(f"There is no forecast, since {reason}.")])
     first, *others = contents.runways
     subjects = [forecast_text.subject(runway) for runway in contents.runways]

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Unpack
 from oplaws.errors import InputError, UsageError
 from oplaws.options import Options, ReadKeywords, ReadOptions, Source, Sources, source_list
 from oplaws.plain import SCHEMA, plain
-from oplaws.render.ingest import as_text
+from oplaws.render.ingest import as_text, sources_text
 from oplaws.store.discovery import File, discover, is_server
 from oplaws.store.ingested import COUNTS, Ingested
 from oplaws.store.ingestion import Ingestion
@@ -19,7 +19,7 @@ from oplaws.store.repair import Repair
 from oplaws.store.servers import add_server
 from oplaws.store.upkeep import compact, expire, forget
 from oplaws.store.writing import open_writer
-from oplaws.units import NANOSECONDS, count, iso, parse_duration
+from oplaws.units import NANOSECONDS, iso, parse_duration
 from oplaws.verbs.result import Result, frame
 from oplaws.workers import Workers, open_workers
 
@@ -121,9 +121,7 @@ def ingest_groups(
         compact(manifest, writer.staging, workers)
         writer.commit()
     if errors:
-        stored = (
-            [f"The rest is stored: {count(len(ingestion.results), 'file')}."] if ingestion.results else []
-        )
+        stored = [f"The rest is stored: {sources_text(ingestion.results)}."] if ingestion.results else []
         raise InputError("\n".join(errors + stored))
     totals = {name: sum(getattr(file, name) for file in ingestion.results) for name in COUNTS}
     return Ingested(

@@ -55,5 +55,5 @@ def test_a_report_gives_the_utilization_of_the_processor_and_no_change_in_work(t
     assert [moved["utilization"][side] for side in ("before", "after")] == pytest.approx([0.4, 0.72], rel=0.1)
     assert [moved["demand"][side] for side in ("before", "after")] == pytest.approx([WORK, WORK], rel=0.1)
     advice = result["summary"][-1]
-    assert "what they share" in advice["headline"] + advice["message"]
+    assert "the shared resource" in advice["headline"] + advice["message"]
     assert "will not help" in advice["message"]
