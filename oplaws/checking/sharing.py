@@ -78,7 +78,7 @@ def interference(pair: Pair, own: Observed, tolerance: float, failing: bool) -> 
     same_mix = abs(work / own.service.against(before.service).value - 1) < _SAME_MIX
     allowed = max(most_work, 1) * (1 + tolerance) * math.exp(drift_reach(pair.service))
     if (same_mix and own.ceiling[1] * allowed * _SURE < low) or (
-        failing and now * max(work, 1) * _LIKELY < was
+        failing and now * max(work, 1) * _LIKELY < low
     ):
         at_least = "" if was != low else "at least "
         message = (

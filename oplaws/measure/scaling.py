@@ -13,6 +13,7 @@ from oplaws.queueing.scalability import Scalability, fit_scalability
 FEWEST_LEVELS = 4  # of concurrency: one more than the law has parameters
 _RESAMPLES = 100
 _NORMAL_90 = 1.645
+_FURTHEST = 3.0  # times the highest throughput measured, past which the law is not extrapolated
 _LOOSEST = 2.5  # the highest plausible ceiling over the lowest, past which none is stated
 
 
@@ -43,7 +44,9 @@ class Scaling:
         """Of the highest throughput, 90%."""
         if self.curve is None:
             return float(self.throughput.max()), math.inf
-        return spread([each.max_throughput for each in self.resampled], self.curve.max_throughput)
+        low, high = spread([each.max_throughput for each in self.resampled], self.curve.max_throughput)
+        most = float(self.throughput.max())
+        return (low, high) if low < _FURTHEST * most else (most, math.inf)
 
     @property
     def max_throughput(self) -> float:

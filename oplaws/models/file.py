@@ -2,12 +2,12 @@
 
 import math
 import os
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import fields, is_dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import fields, is_dataclass
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
-from oplaws.errors import UsageError, suggest
+from oplaws.errors import suggest
 from oplaws.models import toml
 from oplaws.models.model import (
     FCFS,
@@ -19,17 +19,15 @@ from oplaws.models.model import (
     InnerResource,
     JobClass,
     Model,
-    PerClass,
     for_class,
 )
+from oplaws.models.routing_table import per_class, routed
 from oplaws.models.toml import Entry
 from oplaws.options import MOST_SERVERS
-from oplaws.queueing import visit_ratios
 from oplaws.queueing.scalability import Scalability
 from oplaws.units import parse_duration
 
 VERSION = 1
-OUTSIDE = "system"  # in [routing], where jobs come from
 
 _OPEN_KEYS = ("arrival_rate", "arrival_scv", "bursts")
 _CLOSED_KEYS = ("users", "think_time")
@@ -50,7 +48,7 @@ def load(path: str | os.PathLike[str]) -> Model:
     entries = _some(file, "devices")
     devices = tuple(_device(entry, names, file.value["devices"]) for entry in entries)
     if "routing" in file.value:
-        devices = _routed(file, devices, names)
+        devices = routed(file, devices, names)
     for entry, device in zip(entries, devices, strict=True):
         _check_classes(entry, device, names)
     _check_calls(file, devices)
@@ -158,8 +156,8 @@ def _device(entry: Entry, classes: Sequence[str], devices: Mapping[str, Any]) ->
             raise call.mistake(f"there is no device {call.value!r}. {suggest(str(call.value), devices)}")
     device = Device(
         entry.keys[-1],
-        service_time=_per_class(entry.child("service_time"), classes, _seconds),
-        visits=_per_class(entry.child("visits", 1), classes, Entry.number),
+        service_time=per_class(entry.child("service_time"), classes, _seconds),
+        visits=per_class(entry.child("visits", 1), classes, Entry.number),
         servers=_servers(entry.child("servers", 1), fractional=discipline == PS),
         discipline=discipline,
         service_scv=entry.child("service_scv", 1).number(_MOST_SCV),
@@ -220,12 +218,6 @@ def _check_slowing(entry: Entry, device: Device, devices: Mapping[str, Any]) -> 
         raise entry.child("contention").mistake(f"a device is called {device.inner_name!r} too. Rename one.")
 
 
-def _per_class(entry: Entry, classes: Sequence[str], read: Callable[[Entry], float]) -> PerClass:
-    if isinstance(entry.value, dict):
-        return {name: read(each) for name, each in entry.table(classes, "class").items()}
-    return read(entry)
-
-
 def _seconds(entry: Entry) -> float:
     if isinstance(entry.value, str):
         return parse_duration(entry.value, f"{entry.file}: {toml.dotted(*entry.keys)}")
@@ -277,38 +269,3 @@ def _check_calls(file: Entry, devices: Sequence[Device]) -> None:
         circle = error.args[1][::-1]
         entry = file.child("devices").child(circle[0]).child("calls")
         raise entry.mistake(f"the calls go in a circle ({' -> '.join(circle)}). Remove one.") from None
-
-
-def _routed(file: Entry, devices: Sequence[Device], classes: Sequence[str]) -> tuple[Device, ...]:
-    """The devices with the visits that the routing probabilities imply."""
-    names = [device.name for device in devices]
-    for entry in file.child("devices").table().values():
-        if "visits" in entry.value or entry.keys[-1] == OUTSIDE:
-            raise entry.mistake(f"with [routing], no device has visits of its own or is named {OUTSIDE!r}.")
-    routing = file.child("routing")
-    routing.table([OUTSIDE, *names], "device")
-    visits = {}
-    for job_class in classes:
-        first, *onward = (
-            _chances(routing.child(row, {}), names, classes, job_class) for row in (OUTSIDE, *names)
-        )
-        if sum(first) < 1 - _ROUNDING:
-            problem = f"the chances of where a job of {job_class!r} begins add up to {sum(first):.4g}, not 1."
-            raise routing.child(OUTSIDE).mistake(problem)
-        try:
-            visits[job_class] = visit_ratios(first, onward).tolist()
-        except UsageError as error:
-            raise routing.mistake(f"class {job_class!r}. {error}") from None
-    return tuple(
-        replace(device, visits={name: visits[name][i] for name in classes})
-        for i, device in enumerate(devices)
-    )
-
-
-def _chances(row: Entry, devices: Sequence[str], classes: Sequence[str], job_class: str) -> list[float]:
-    row.table(devices, "device")
-    cells = (_per_class(row.child(name, 0), classes, lambda cell: cell.number(1)) for name in devices)
-    chances = [for_class(cell, job_class) for cell in cells]
-    if sum(chances) > 1 + _ROUNDING:
-        raise row.mistake(f"the chances for class {job_class!r} add up to {sum(chances):.4g}, more than 1.")
-    return chances

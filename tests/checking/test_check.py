@@ -1,4 +1,3 @@
-from itertools import count
 from xml.etree import ElementTree
 
 import numpy as np
@@ -10,12 +9,6 @@ import oplaws
 from oplaws.errors import InputError
 
 STAGES = {"web": (0.03, 2), "app": (0.012, 1), "db": (0.02, 1)}
-
-
-@pytest.fixture
-def save(tmp_path):
-    numbers = count()
-    return lambda visits: queues.save(visits, tmp_path / f"{next(numbers)}.parquet")
 
 
 @pytest.fixture

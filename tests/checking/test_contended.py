@@ -1,7 +1,6 @@
 """The check on servers whose requests share a CPU or a lock, and on machines that drift."""
 
 from dataclasses import replace
-from itertools import count
 from xml.etree import ElementTree
 
 import numpy as np
@@ -13,12 +12,6 @@ from contended import Server
 import oplaws
 
 CPU, LOCK = Server(slots=16), Server(lock=True, delay=0.015, heavy=0)
-
-
-@pytest.fixture
-def save(tmp_path):
-    numbers = count()
-    return lambda visits: queues.save(visits, tmp_path / f"{next(numbers)}.parquet")
 
 
 @pytest.fixture

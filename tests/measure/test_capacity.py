@@ -74,6 +74,14 @@ def test_a_table_gives_the_peak_of_the_scalability_law_to_every_verb(tmp_path):
         assert predicted["response_time_p95"] is None
 
 
+def test_an_exactly_linear_table_vouches_only_for_its_last_row(tmp_path):
+    (tmp_path / "steps.csv").write_text(
+        "users,throughput\n" + "".join(f"{n},{100 * n}\n" for n in range(1, 9))
+    )
+    system = oplaws.analyze(tmp_path / "steps.csv").to_dict()["system"]
+    assert (system["max_throughput"], system["max_throughput_interval"]) == (None, [800, None])
+
+
 @pytest.mark.parametrize("users", [[1, 2, 3], [1, 2, 3, 4, 5, 6]])
 def test_a_table_that_is_still_linear_gives_a_lower_bound(tmp_path, users):
     system = oplaws.analyze(table(tmp_path, users, 0.001, 0)).to_dict()["system"]
