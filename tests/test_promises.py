@@ -19,6 +19,7 @@ REPEATED = (
     "report.devices.",
     "report.advice.servers.",
     "report.advice.speed.",
+    "report.advice.instances.",
 )
 
 
@@ -36,6 +37,13 @@ def results(samples, folder):
     (folder / "run.toml").write_text(f"[[sources]]\npath = '{log}'\n")
     yield "analyze", oplaws.analyze(samples / "tables/two-jobs.csv", time_unit="s", servers=1)
     yield "analyze", oplaws.analyze(samples / "pgbench/c08.*", think_time="50ms")
+    yield "analyze", oplaws.analyze(samples / "servers/workers-u50.log.gz")
+    yield "analyze", oplaws.analyze(samples / "prometheus/shop.txt.gz")
+    (folder / "steps.csv").write_text("users,throughput\n1,100\n2,190\n4,330\n8,480\n16,540\n32,470\n")
+    yield "analyze", oplaws.analyze(folder / "steps.csv")
+    yield "fit", oplaws.fit(samples / "servers/threads-steps.log.gz")
+    replicas = {"service": "web", "rate": 400, "limit": "p95=250ms", "find": "instances"}
+    yield "predict", oplaws.predict(samples / "prometheus/shop.txt.gz", **replicas)
     yield "report", oplaws.report(samples / "tables/weeks.csv.gz", last="7d")
     yield "fit", oplaws.fit(log)
     yield "predict", oplaws.predict(log, limit="mean=1s")
