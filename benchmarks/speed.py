@@ -117,8 +117,8 @@ def nginx(folder: Path, scale: float) -> Iterator[Row]:
         str(ours),
         f"GoAccess: {peer}",
         f"{ratio:.1f} times as fast",
-        "at least 6",
-        ratio >= 6,
+        "at least 12",
+        ratio >= 12,
     )
 
 
