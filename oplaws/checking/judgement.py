@@ -149,10 +149,9 @@ def _replay(
     covered = {pair.name for pair in ordered if latency.is_replayed(pair)}
     if not covered:
         return covered
+    replays = Replays(run, run.logged_jobs, ordered, baseline.evidence.system if baseline else None)
     try:
-        expected = Replays(
-            run, run.logged_jobs, ordered, baseline.evidence.system if baseline else None
-        ).expected(result.tolerance)
+        expected = replays.expected(result.tolerance)
     except UnstableError as error:
         result.assumptions.append(
             f"The run could not be replayed, so waiting is compared as it stands. {error}"
@@ -160,7 +159,12 @@ def _replay(
         return set()
     resolution = max(device.facts.resolution for device in measurement.devices if device.name in covered)
     result.comparisons += latency.comparisons(expected, ordered, result.requests, resolution)
-    result.reasons += latency.reasons(result.comparisons, expected, ordered, baseline is not None)
+    slower = list(latency.reasons(result.comparisons, expected, ordered, baseline is not None))
+    if slower and baseline:
+        rest = replays.without_worst_stretches().expected(result.tolerance)
+        if not any(each.exceeded for each in latency.comparisons(rest, ordered, result.requests, resolution)):
+            slower = [latency.in_one_spell(slower[0])]
+    result.reasons += slower
     result.split = expected.split
     if inferred := [pair.name for pair in ordered if pair.inferred]:
         result.assumptions.append(

@@ -8,7 +8,7 @@ import numpy as np
 
 from oplaws.checking.pairs import Pair
 from oplaws.checking.replays import Expected
-from oplaws.checking.verdicts import FAIL, Comparison, Reason
+from oplaws.checking.verdicts import FAIL, INCONCLUSIVE, Comparison, Reason
 from oplaws.models.latencies import MEAN, STATISTICS
 from oplaws.models.model import ELSEWHERE
 from oplaws.records import SYSTEM
@@ -77,6 +77,16 @@ def reasons(
         message += _why_waiting(pair) if waiting else _why_serving(pair, baseline)
         kind = "stall" if waiting else "slowdown"
         yield Reason(FAIL, message, pair.name, kind, excess[pair.name], rank=4 if pair.calls else 3)
+
+
+def in_one_spell(failure: Reason) -> Reason:
+    """A shared machine slows for seconds at a time, and one such spell can double a run's mean latency."""
+    message = (
+        f"{failure.message.partition('. ')[0]}. But four fifths of the run are within the limits, so "
+        "the machine "
+        "may have been slow for a while. Run again; if it recurs, look for a periodic job or a cold start."
+    )
+    return Reason(INCONCLUSIVE, message, failure.device, rank=failure.rank)
 
 
 def _why_serving(pair: Pair, baseline: bool) -> str:

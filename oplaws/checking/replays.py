@@ -33,6 +33,7 @@ _FEWEST_REPLAYS, _MOST_REPLAYS = 20, 80
 _SURE = 3.3  # standard deviations of those replays
 _CHANGED = 3.0  # standard errors, past which a change of visits is real
 _UNCALIBRATED = 1.1  # allowance for the network and the like, where no baseline log shows what they take
+_STRETCHES = 10
 _SMOOTH = 50_000  # draws behind the baseline's quantiles
 
 
@@ -87,6 +88,15 @@ class Replays:
     logged_jobs: LoggedJobs
     pairs: Sequence[Pair]  # in the order of the logged devices
     baseline: Observed | None  # its whole jobs
+    left_out: np.ndarray | None = None  # jobs that are replayed, but whose latencies do not count
+
+    def without_worst_stretches(self) -> "Replays":
+        """Leaving out the fifth of the run in which latency was furthest above the baseline's."""
+        logged = self.logged_jobs
+        expected = run(self._stations, [Open(logged.with_work(self._stages[0]), logged.arrival)]).response
+        stretch = np.arange(len(logged.jobs)) * _STRETCHES // len(logged.jobs)
+        excess = np.bincount(stretch, np.nan_to_num(logged.response - expected))
+        return replace(self, left_out=np.isin(stretch, np.argsort(excess)[-_STRETCHES // 5 :]))
 
     def expected(self, tolerance: float) -> Expected:
         """The limit is the latency of a system that is slower by the tolerance, and unlucky as well."""
@@ -135,8 +145,11 @@ class Replays:
         """Rows of latencies, without the jobs that failed or were refused anywhere."""
         logged = self.logged_jobs
         failed = np.maximum.reduceat(logged.step_failed, logged.jobs.offsets[:-1])
+        steps = logged.step_failed
+        if self.left_out is not None:
+            failed, steps = failed | self.left_out, steps | self.left_out.repeat(np.diff(logged.jobs.offsets))
         if failed.any() and not failed.all():
-            steps = np.where(logged.step_failed, np.nan, replay.step_response)
+            steps = np.where(steps, np.nan, replay.step_response)
             replay = replace(replay, response=np.where(failed, np.nan, replay.response), step_response=steps)
         return replay.latencies(len(self.pairs))
 

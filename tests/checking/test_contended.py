@@ -57,6 +57,14 @@ def test_a_baseline_too_light_to_show_sharing_cannot_fail_a_busier_run(check):
     assert "too lightly loaded" in result["message"] and "a baseline run at about 8" in result["message"]
 
 
+@pytest.mark.parametrize(("spells", "verdict"), [(1, "inconclusive"), (6, "fail")])
+def test_one_slow_spell_is_inconclusive_and_recurring_ones_fail(check, spells, verdict):
+    slower = np.ones(6000)
+    for first in range(300, 1000 * spells, 1000):
+        slower[first : first + 120] = 2.5
+    assert check(CPU.log(65, 6000, 2, slower=slower), CPU.log(50, 6000, 1))["verdict"] == verdict
+
+
 def history(speeds):
     return [CPU.log(35 + 5 * n, 3000, n, slower=speed, start=1000 * n) for n, speed in enumerate(speeds)]
 
