@@ -24,6 +24,7 @@ from oplaws.findings import listed
 from oplaws.fitting.fit import can_be_fitted, fit_as_one_pool, fit_devices
 from oplaws.fitting.fitted import Fitted
 from oplaws.fitting.whole_requests import ALL_SERVICES, as_one_pool
+from oplaws.measure.capacity import capacity
 from oplaws.measure.measurement import Measurement
 from oplaws.models.latencies import MEAN
 from oplaws.models.model import ELSEWHERE
@@ -84,7 +85,7 @@ def _weigh(
     pooled = baseline is not None and ALL_SERVICES in baseline.evidence.devices
     if pooled and SYSTEM not in measurement.sample.labels.devices:
         raise InputError(f"{name}: the baseline is of traces, and this run is not. Log the same in both.")
-    own = fit_as_one_pool(measurement) if pooled else fit_devices(measurement)
+    own = fit_as_one_pool(measurement) if pooled else fit_devices(measurement, capacity(measurement))
     measurement, pairs = (
         as_one_pool(measurement) if pooled else measurement,
         pair_up(own, baseline or own, name),

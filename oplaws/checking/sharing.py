@@ -147,11 +147,10 @@ def _reweighed(pair: Pair, sharing: Sharing, measurement: Measurement) -> Pair:
     visits, before, model = visits[visits.whole], pair.baseline or Observed(), pair.baseline_device
     work = logged_work(device, visits, measurement, sharing)
     moves = [0.0]
-    for row in _alternatives(before) if model and work.any() else ():
-        other = logged_work(
-            device, visits, measurement, _sharing_of(with_slowing(model, row)) if model else sharing
-        )
-        moves.append(float(np.log(other.sum() / work.sum() * before.slowing[0] / row[0])))
+    if model and work.any():
+        for row in _alternatives(before):
+            other = logged_work(device, visits, measurement, _sharing_of(with_slowing(model, row)))
+            moves.append(float(np.log(other.sum() / work.sum() * before.slowing[0] / row[0])))
     run = with_work(
         replace(pair.run, service_time=float(work.mean())), visits, work, measurement.sample.labels.classes
     )

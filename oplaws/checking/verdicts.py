@@ -66,7 +66,7 @@ def judge(ratio: Ratio, tolerance: float, allowed: float = 1.0) -> Verdict:
     """Whether a ratio is beyond what is `allowed` and the tolerance, surely short of that, or neither.
 
     Drift makes a failure harder to show. It does not stand in the way of a pass, since no longer run would
-    lessen it; but a pass must look like the baseline's own runs.
+    lessen it.
     """
     if math.isnan(ratio.value + ratio.error):
         return INCONCLUSIVE

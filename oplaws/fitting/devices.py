@@ -10,6 +10,7 @@ from oplaws.fitting.evidence import Evidence, Observed, rounded
 from oplaws.fitting.logged_jobs import LoggedJobs
 from oplaws.fitting.service_shape import shape
 from oplaws.fitting.textbook_queue import shares_processor
+from oplaws.measure.contention.candidates import Candidate
 from oplaws.measure.contention.result import Contention
 from oplaws.measure.measurement import Measurement
 from oplaws.models.model import ELSEWHERE, PS, RANDOM, ROUND_ROBIN, Device, InnerResource
@@ -31,8 +32,7 @@ def from_visits(logged: LoggedJobs, index: int, measurement: Measurement, eviden
     if has_only_a_mean(name, measurement) and observed.service_time >= 0:
         servers = device.servers if device.servers >= 1 else None
         return replace(spread, service_time=rounded(observed.service_time), servers=servers)
-    contention = measurement.contention.get(name)
-    slowed = contention is not None and contention.shared is not None
+    contention, slowed = measurement.contention.get(name), _is_slowed(name, measurement)
     known = (slowed or device.totals.service_source in ("logged", "recovered")) and device.servers >= 1
     all_logged = slowed or (measurement.sample.whole and logged.jobs.held is None)
     fitted = replace(
@@ -66,10 +66,13 @@ def with_extremes(observed: Observed, device: Device, contention: Contention | N
     low, high = contention.interval
     if contention.shared is None and low > _UNVOUCHED * high:
         return observed
-    rows = tuple(
-        (each.work, each.demand, each.sharing.units, each.sharing.in_turn) for each in contention.extremes
-    )
+    rows = tuple(map(candidate_row, contention.extremes))
     return replace(observed, slowing=slowing_row(device), extremes=rows)
+
+
+def candidate_row(candidate: Candidate) -> tuple[float, ...]:
+    """As `Observed.extremes` has them."""
+    return candidate.work, candidate.demand, candidate.sharing.units, candidate.sharing.in_turn
 
 
 def slowing_row(device: Device) -> tuple[float, ...]:

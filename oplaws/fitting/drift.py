@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from oplaws.arithmetic import divide
+from oplaws.measure.contention.levels import longest_pause
 from oplaws.measure.devices import Device
 from oplaws.measure.measurement import Measurement
 from oplaws.measure.uncertainty import inflation, ratio_error
@@ -12,7 +13,6 @@ from oplaws.measure.visits import OK, Visits, grouped
 from oplaws.units import NANOSECONDS
 
 _FEWEST_IN_A_RUN = 100
-_PAUSE, _SHORTEST_PAUSE = 100, 10.0  # a silence of this many mean gaps, and seconds, is between two runs
 _BETWEEN_FILES = 15  # mean gaps, which chance makes once in three million
 _SAME_MOMENT = 0.002
 
@@ -51,9 +51,7 @@ def _run_starts(measurement: Measurement) -> np.ndarray:
         (each.first - measurement.windows.origin) / NANOSECONDS for each in measurement.sources if each.first
     ]
     opens_a_file = np.isclose(end[:, None], firsts, rtol=0, atol=_SAME_MOMENT).any(axis=1)
-    long = (end - start > np.fmax(_PAUSE * gap, _SHORTEST_PAUSE)) | (
-        opens_a_file & (end - start > _BETWEEN_FILES * gap)
-    )
+    long = (end - start > longest_pause(gap)) | (opens_a_file & (end - start > _BETWEEN_FILES * gap))
     return end[measurement.unwatched | long]
 
 

@@ -31,7 +31,7 @@ def fit_model(measurement: Measurement) -> Fitted:
     if limit.limit and limit.limit.device is measurement.system:
         fitted, measurement = fit_as_one_pool(measurement), as_one_pool(measurement)
     else:
-        fitted = fit_devices(measurement)
+        fitted = fit_devices(measurement, limit)
     evidence = replace(fitted.evidence, validation=validate(fitted, measurement))
     return replace(
         fitted, evidence=replace(evidence, notes=caveats(replace(fitted, evidence=evidence), measurement))
@@ -40,13 +40,14 @@ def fit_model(measurement: Measurement) -> Fitted:
 
 def fit_as_one_pool(measurement: Measurement) -> Fitted:
     """The model of whole requests. The evidence of each service is kept, so that a check can name one."""
-    fitted = fit_devices(as_one_pool(measurement))
+    pool = as_one_pool(measurement)
+    fitted = fit_devices(pool, capacity(pool))
     throughput = measurement.system.mean.throughput
     services = observe(measurement, logged_jobs_of(measurement), throughput, Capacity()).devices
     return replace(fitted, evidence=replace(fitted.evidence, devices={**services, **fitted.evidence.devices}))
 
 
-def fit_devices(measurement: Measurement) -> Fitted:
+def fit_devices(measurement: Measurement, limit: Capacity) -> Fitted:
     """The model of each device as it was logged, with no notes."""
     logged, counted = logged_jobs_of(measurement), counted_devices(measurement)
     if not (logged or counted or slowed_services(measurement)):
@@ -56,7 +57,7 @@ def fit_devices(measurement: Measurement) -> Fitted:
         )
     throughput = job_throughput(measurement, counted)
     load = fit_load(measurement, logged, throughput)
-    evidence = observe(measurement, logged, throughput, capacity(measurement))
+    evidence = observe(measurement, logged, throughput, limit)
     evidence = replace(evidence, arrivals=load.pattern.kind, steady=load.steady)
     if logged and (not counted or any(is_a_queue(name, measurement) for name in logged.devices)):
         devices = [from_visits(logged, index, measurement, evidence) for index in range(len(logged.devices))]

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from oplaws.errors import UnstableError
-from oplaws.fitting.devices import with_slowing
+from oplaws.fitting.devices import candidate_row, with_slowing
 from oplaws.fitting.evidence import Observed, Validation, corrected
 from oplaws.fitting.fitted import Fitted
 from oplaws.fitting.logged_jobs import logged_jobs_of, take
@@ -52,7 +52,7 @@ def _predicted(
     logged = logged_jobs_of(measurement, {name: each.sharing for name, each in lighter.items()})
     if logged is None:
         return np.nan
-    rows = {n: (c.work, c.demand, c.sharing.units, c.sharing.in_turn) for n, c in lighter.items()}
+    rows = {name: candidate_row(each) for name, each in lighter.items()}
     devices = (
         with_slowing(each, rows[each.name]) if each.name in rows else each for each in fitted.model.devices
     )

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from oplaws.arithmetic import divide
+from oplaws.measure.contention.result import LOOSEST
 from oplaws.measure.measurement import Measurement
 from oplaws.measure.uncertainty import student
 from oplaws.queueing.scalability import Scalability, fit_scalability
@@ -14,7 +15,6 @@ FEWEST_LEVELS = 4  # of concurrency: one more than the law has parameters
 _RESAMPLES = 100
 _NORMAL_90 = 1.645
 _FURTHEST = 3.0  # times the highest throughput measured, past which the law is not extrapolated
-_LOOSEST = 2.5  # the highest plausible ceiling over the lowest, past which none is stated
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class Scaling:
     def max_throughput(self) -> float:
         """NaN where the table stops too far short of it."""
         low, high = self.interval
-        return self.curve.max_throughput if self.curve and high <= _LOOSEST * low else math.nan
+        return self.curve.max_throughput if self.curve and high <= LOOSEST * low else math.nan
 
     @property
     def misfit(self) -> float:

@@ -101,8 +101,9 @@ def _answer(
         by_service({device: 1}, fitted.model, "--find")
         found = fewest(fitted, change, targets, device, sought)
     else:
-        limiting = predict_at(fitted, change, 0.05, interval=False).bottleneck
-        device = device or limiting or fitted.model.devices[0].name
+        if not device:
+            limiting = predict_at(fitted, change, 0.05, interval=False).bottleneck
+            device = limiting or fitted.model.devices[0].name
         if device not in fitted.beside:
             fitted.require_service_times(by_device({device: 1}, fitted.model, "--find"), "--find")
         found = fewest(fitted, change, targets, device, sought)

@@ -31,8 +31,13 @@ def run_starts(arrival: np.ndarray) -> np.ndarray:
     """The arrivals that follow a silence too long to belong to a run."""
     gaps = np.diff(arrival)
     usual = float(np.median(np.diff(arrival[::_CHUNK]))) / _CHUNK if len(arrival) > _CHUNK else np.inf
-    long = np.flatnonzero(gaps > max(_PAUSE * usual, _SHORTEST_PAUSE))
+    long = np.flatnonzero(gaps > longest_pause(usual))
     return np.sort(long[np.argsort(-gaps[long])[:_MOST_RUNS]]) + 1
+
+
+def longest_pause(usual_gap: float) -> float:
+    """The longest silence that belongs to a run, in seconds. The usual gap between arrivals may be NaN."""
+    return float(np.fmax(_PAUSE * usual_gap, _SHORTEST_PAUSE))
 
 
 def level_rates(arrival: np.ndarray, level: np.ndarray) -> np.ndarray:
